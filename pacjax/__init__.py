@@ -1,0 +1,85 @@
+"""Price a large network of products while learning their demand.
+
+Names load on first use, so that importing pacjax starts no JAX backend and the command line
+answers quickly.
+"""
+
+import importlib
+import importlib.metadata
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from pacjax import generators, noise, policies, priors, radii, samplers, theory
+    from pacjax._errors import HealthWarning, InputError
+    from pacjax.inference.diagnostics import Posterior
+    from pacjax.inference.posterior import sample_posterior
+    from pacjax.market_file import load_market, save_market
+    from pacjax.markets.market import AbstractMarket, Market
+    from pacjax.markets.price_sets import Ball, Box
+    from pacjax.markets.quadratic import Optimum
+    from pacjax.markets.seller import Seller
+    from pacjax.pricing.optimistic import optimistic_price
+    from pacjax.report.plots import plot_regret
+    from pacjax.simulation.run import Run, Status
+    from pacjax.simulation.simulate import simulate
+
+__all__ = [
+    "AbstractMarket",
+    "Ball",
+    "Box",
+    "HealthWarning",
+    "InputError",
+    "Market",
+    "Optimum",
+    "Posterior",
+    "Run",
+    "Seller",
+    "Status",
+    "generators",
+    "load_market",
+    "noise",
+    "optimistic_price",
+    "plot_regret",
+    "policies",
+    "priors",
+    "radii",
+    "sample_posterior",
+    "samplers",
+    "save_market",
+    "simulate",
+    "theory",
+]
+
+_HOMES = {
+    "AbstractMarket": "markets.market",
+    "Ball": "markets.price_sets",
+    "Box": "markets.price_sets",
+    "HealthWarning": "_errors",
+    "InputError": "_errors",
+    "Market": "markets.market",
+    "Optimum": "markets.quadratic",
+    "Posterior": "inference.diagnostics",
+    "Run": "simulation.run",
+    "Seller": "markets.seller",
+    "Status": "simulation.run",
+    "load_market": "market_file",
+    "optimistic_price": "pricing.optimistic",
+    "plot_regret": "report.plots",
+    "sample_posterior": "inference.posterior",
+    "save_market": "market_file",
+    "simulate": "simulation.simulate",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return importlib.metadata.version("pacjax")
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"pacjax.{_HOMES[name]}"), name)
+    if name in __all__:
+        return importlib.import_module(f"pacjax.{name}")
+    raise AttributeError(f"module 'pacjax' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,151 @@
+"""Argument checks. Shapes are always checked; values only when they are not being traced."""
+
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from pacjax._errors import InputError, suggest
+
+T = TypeVar("T")
+
+_RANKS = {0: "one number", 1: "a list of numbers", 2: "a matrix"}
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def array(name: str, value: Any, *ranks: int) -> Array:
+    """`value` as a finite array of JAX's default float type, with one of the given `ranks`."""
+    dtype = jnp.result_type(float)
+    wanted = " or ".join(_RANKS[rank] for rank in ranks)
+    checked = jnp.asarray(value, dtype) if is_traced(value) else _finite(name, value, wanted, dtype)
+    if checked.ndim not in ranks:
+        raise InputError(f"{name} must be {wanted}, but has shape {checked.shape}.")
+    return jnp.asarray(checked)
+
+
+def _finite(name: str, value: Any, wanted: str, dtype: np.dtype) -> np.ndarray:
+    try:
+        raw = np.asarray(value)
+    except ValueError:
+        raise InputError(f"{name} must be {wanted}, but its rows differ in length.") from None
+    if raw.dtype.kind not in "iuf":
+        raise InputError(f"{name} must be {wanted}, but is {value!r:.60}.")
+    with np.errstate(over="ignore"):
+        cast = raw.astype(dtype)
+    if not np.isfinite(cast).all():
+        index = tuple(np.argwhere(~np.isfinite(cast))[0])
+        raise InputError(
+            f"{name}{_subscript(index)} is {raw[index]}. Replace it with a number that is finite in {dtype}."
+        )
+    return cast
+
+
+def _subscript(index: tuple[int, ...]) -> str:
+    return f"[{', '.join(map(str, index))}]" if index else ""
+
+
+def require(name: str, value: Array, holds: Callable[[np.ndarray], Any], rule: str) -> Array:
+    """Return `value` if `holds` is true of every entry; `rule` completes "name must be ..."."""
+    if not is_traced(value):
+        entries = np.asarray(value)
+        failed = ~np.asarray(holds(entries))
+        if failed.any():
+            index = tuple(np.argwhere(failed)[0])
+            raise InputError(f"{name}{_subscript(index)} must be {rule}, but is {entries[index]:g}.")
+    return value
+
+
+def positive(name: str, value: Any, *ranks: int) -> Array:
+    return require(name, array(name, value, *(ranks or (0,))), lambda x: x > 0, "above 0")
+
+
+def non_negative(name: str, value: Any, *ranks: int) -> Array:
+    return require(name, array(name, value, *(ranks or (0,))), lambda x: x >= 0, "0 or more")
+
+
+def fraction(name: str, value: Any, *, allow_one: bool = False) -> Array:
+    checked = positive(name, value)
+    if allow_one:
+        return require(name, checked, lambda x: x <= 1, "at most 1")
+    return require(name, checked, lambda x: x < 1, "below 1")
+
+
+def count(name: str, value: Any, minimum: int = 1) -> int:
+    """A whole number that fits JAX's int32. Floats such as 1e5 are accepted."""
+    if is_traced(value):
+        raise InputError(f"{name} must be a Python integer: mark it static, or close over it.")
+    number = value.item() if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0 else value
+    if isinstance(number, bool) or not isinstance(number, numbers.Real) or number % 1 != 0:
+        raise InputError(f"{name} must be a whole number, but is {value!r:.60}.")
+    if not minimum <= int(float(number)) < 2**31 - 1:
+        raise InputError(f"{name} must be at least {minimum} and below 2³¹, but is {value}.")
+    return int(float(number))
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be true or false, but is {value!r:.60}.")
+    return bool(value)
+
+
+def choice(name: str, value: Any, options: Sequence[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise InputError(f"{name} cannot be {value!r:.60}. {suggest(value, options)}")
+    return value
+
+
+def instance(name: str, value: T, kind: type, example: str) -> T:
+    if not isinstance(value, kind):
+        given = f"the class {value.__name__}" if isinstance(value, type) else f"{value!r:.60}"
+        raise InputError(f"{name} must be an object such as {example}, but is {given}.")
+    return value
+
+
+def per_product(name: str, value: Array, n_products: int) -> Array:
+    """Repeat a scalar for every product, or check a list's length."""
+    if value.shape == (n_products,):
+        return value
+    if value.ndim:
+        raise InputError(
+            f"{name} has {value.shape[0]} values for {n_products} products. "
+            "Give one number, or one for each product."
+        )
+    return jnp.full(n_products, value) if is_traced(value) else jnp.asarray(np.full(n_products, value))
+
+
+def square(name: str, value: Any) -> Array:
+    matrix = array(name, value, 2)
+    if matrix.shape[0] != matrix.shape[1] or not matrix.size:
+        raise InputError(
+            f"{name} must be square, with a row and a column for each product, but has shape {matrix.shape}."
+        )
+    return matrix
+
+
+def features(value: Any, n_products: int) -> Array | None:
+    """Product features as a (products, dimensions) matrix; a plain list is one dimension."""
+    if value is None:
+        return None
+    matrix = array("features", value, 1, 2)
+    if len(matrix) != n_products or not matrix.size:
+        raise InputError(
+            f"features has shape {matrix.shape} for {n_products} products. Give one row for each product."
+        )
+    return matrix if matrix.ndim == 2 else matrix[:, None]
+
+
+def random_key(value: Any) -> PRNGKeyArray:
+    """One typed key. The raw keys of `jax.random.PRNGKey` are converted."""
+    if isinstance(value, jax.Array | np.ndarray):
+        if jnp.issubdtype(value.dtype, jax.dtypes.prng_key) and value.ndim == 0:
+            return jnp.asarray(value)
+        if value.dtype == np.uint32 and value.shape == (2,):
+            return jax.random.wrap_key_data(jnp.asarray(value))
+    raise InputError(f"key must be one JAX random key, such as jax.random.key(0), but is {value!r:.60}.")

@@ -1,0 +1,54 @@
+"""Read users' text files, and write files whole or not at all."""
+
+import codecs
+import contextlib
+import os
+import uuid
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from pacjax._errors import InputError, suggest
+
+
+def read_text(path: Path) -> str:
+    """The file's text, in any encoding that editors save, with line ends made plain."""
+    try:
+        raw = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    for encoding in ("utf-16",) if wide else ("utf-8-sig", "cp1252"):
+        with contextlib.suppress(UnicodeDecodeError):
+            text = raw.decode(encoding)
+            if "\0" not in text:
+                return text.replace("\r\n", "\n").replace("\r", "\n")
+    raise InputError(f"{path} is not a text file. Save it as UTF-8.")
+
+
+def check_keys(prefix: str, table: Any, required: Sequence[str], optional: Sequence[str]) -> None:
+    """Raise unless `table` is a mapping with all of `required` and nothing beyond `optional`."""
+    if not isinstance(table, dict):
+        name = prefix.rstrip(".") or "the file"
+        raise InputError(
+            f"{name} must be a table with the keys {', '.join(required or optional)}, but is {table!r:.60}."
+        )
+    for key in table:
+        if key not in (*required, *optional):
+            raise InputError(f"{prefix}{key} is not a known key. {suggest(key, (*required, *optional))}")
+    for key in required:
+        if key not in table:
+            raise InputError(f"{prefix}{key} is missing. Add it.")
+
+
+@contextlib.contextmanager
+def atomic_path(path: Path) -> Iterator[Path]:
+    """A path to write to, which replaces `path` only once the block has finished."""
+    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        yield temporary
+        with temporary.open("rb+") as file:
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)

@@ -1,0 +1,134 @@
+"""Small tools that keep the kernels accurate in float32 and safe under vmap."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, Self, TypeVar, cast
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import custom_vmap, sequential_vmap
+from jaxtyping import Array, Bool, Float
+
+P = ParamSpec("P")
+T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def compiled(function: F) -> F:
+    """Jit `function` with full-precision matrix products, which GPUs and TPUs do not default to."""
+
+    @functools.wraps(function)
+    def precise(*args: Any, **kwargs: Any) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return cast(F, eqx.filter_jit(precise))
+
+
+class Sum(eqx.Module):
+    """A running sum with Kahan's compensation: float32 keeps terms a million times below the total."""
+
+    value: Array
+    excess: Array
+
+    @classmethod
+    def of(cls, value: Array) -> Self:
+        return cls(value, jnp.zeros_like(value))
+
+    def add(self, term: Array) -> "Sum":
+        corrected = term - self.excess
+        value = self.value + corrected
+        return Sum(value, (value - self.value) - corrected)
+
+
+def factorisation(function: Callable[P, T]) -> Callable[P, T]:
+    """Wrap a function that calls LAPACK, so that on a CPU vmap runs it one matrix at a time.
+
+    A batched LAPACK call holds one of XLA's threads while it waits for the others, so two such
+    calls in flight can wait for each other for good. Unbatched calls never wait.
+    """
+
+    def wrapped(*args: Any) -> T:
+        return jax.lax.platform_dependent(*args, cpu=sequential_vmap(function), default=function)
+
+    return cast(Callable[P, T], wrapped)
+
+
+@factorisation
+def eigh(matrix: Float[Array, "n n"]) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
+    values, vectors = jnp.linalg.eigh(matrix)
+    return values, vectors
+
+
+@factorisation
+def inverse_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The lower-triangular R with RᵀR = matrix⁻¹. NaN unless the matrix is positive definite."""
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(matrix), identity, lower=True)
+
+
+def operator_norm(matrix: Float[Array, "m n"]) -> Float[Array, ""]:
+    """The largest singular value, with a finite gradient everywhere."""
+    fixed = jax.lax.stop_gradient(matrix)
+    _, vectors = eigh(fixed.T @ fixed)
+    # The norm is stationary in the top singular vector, so holding it fixed gives the exact gradient.
+    return norm(matrix @ vectors[:, -1])
+
+
+def root(square: Array) -> Array:
+    """A square root whose gradient at 0 is 0, not NaN."""
+    zero = square <= 0
+    return jnp.where(zero, 0.0, jnp.sqrt(jnp.where(zero, 1.0, square)))
+
+
+def norm(vector: Array) -> Float[Array, ""]:
+    return root(jnp.sum(vector**2))
+
+
+def divide(numerator: Array | float, denominator: Array) -> Array:
+    """The quotient, or 0 where the denominator is 0."""
+    zero = denominator == 0
+    return jnp.where(zero, 0.0, numerator / jnp.where(zero, 1.0, denominator))
+
+
+def with_diagonal(matrix: Array, diagonal: Array | float | bool) -> Array:
+    size = len(matrix)
+    return jnp.where(jnp.eye(size, dtype=bool), jnp.broadcast_to(diagonal, (size,))[:, None], matrix)
+
+
+def select(condition: Bool[Array, ""], chosen: T, other: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
+def metropolis(key: Array, log_ratio: Float[Array, ""], proposed: T, current: T) -> tuple[T, Array]:
+    """The next state and the chance that it is `proposed`. A NaN ratio is a rejection."""
+    chance = jnp.where(jnp.isnan(log_ratio), 0.0, jnp.exp(jnp.minimum(log_ratio, 0.0)))
+    return select(jax.random.uniform(key) < chance, proposed, current), chance
+
+
+@custom_vmap
+def _anywhere(condition: Bool[Array, ""]) -> Bool[Array, ""]:
+    return condition
+
+
+@_anywhere.def_vmap
+def _anywhere_in_batch(size: int, batched: Any, condition: Array) -> tuple[Array, bool]:
+    return _anywhere(jnp.any(condition)), False
+
+
+def when(condition: Bool[Array, ""], function: Callable[[T], T], state: T) -> T:
+    """`function(state)` if `condition` holds, else `state`.
+
+    Under vmap `lax.cond` always runs both branches. This skips the work when no member of the
+    batch needs it.
+    """
+    return jax.lax.cond(
+        _anywhere(condition), lambda old: select(condition, function(old), old), lambda old: old, state
+    )
+
+
+def in_default_precision(tree: T) -> T:
+    """Cast floating leaves to the type that JAX's `jax_enable_x64` setting now asks for."""
+    dtype = jnp.result_type(float)
+    return jax.tree.map(lambda x: jnp.asarray(x, dtype) if eqx.is_inexact_array(x) else x, tree)

@@ -1,0 +1,1 @@
+"""Inference: sufficient statistics, priors, samplers and the Gibbs posterior."""

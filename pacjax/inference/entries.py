@@ -1,0 +1,93 @@
+"""The law of priors that treat each entry of Θ on its own."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from pacjax._numerics import divide, with_diagonal
+from pacjax.inference.law import AbstractLaw, Frame
+from pacjax.inference.likelihood import Likelihood, Matrix, Vector
+from pacjax.inference.sweep import Choice, sweep
+
+
+class Entries(AbstractLaw):
+    """The values are Θ itself. If `sign` is not 0, the diagonal is half-normal with that sign."""
+
+    mean: Matrix
+    variance: Matrix
+    sign: int = eqx.field(static=True, default=0)
+
+    def matrix(self, values: Array) -> Matrix:
+        return values
+
+    def allows(self, values: Array) -> Array:
+        return self.sign * jnp.diag(values) >= 0 if self.sign else super().allows(values)
+
+    def sample(self, key: PRNGKeyArray) -> Array:
+        values = super().sample(key)
+        return with_diagonal(values, self.sign * jnp.abs(jnp.diag(values))) if self.sign else values
+
+    def draw(
+        self, key: PRNGKeyArray, likelihood: Likelihood, values: Array, boldness: Array | None
+    ) -> tuple[Array, Matrix]:
+        fixed = Choice(self.variance, self.variance, jnp.zeros_like(values), jnp.zeros(values.shape, bool))
+        swept = sweep(key, likelihood, values, jnp.diag(self.mean), fixed, self.sign, boldness)
+        return swept.theta, swept.estimate
+
+    def frame(self, likelihood: Likelihood, values: Array) -> Frame:
+        """Whiten each row by a diagonal plus rank-one approximation of its precision, in O(N²)."""
+        dominant, remainder = _split_gram(likelihood)
+        variance = likelihood.variance[:, None]
+        spread = jnp.sqrt(self.variance / (1 + self.variance * remainder[None] / variance))
+        stiff = spread * dominant[None] / jnp.sqrt(variance)
+        # (I + vvᵀ)^(−1/2) = I − vvᵀ / (s + s²), where s² = 1 + ‖v‖².
+        stretch = jnp.sqrt(1 + jnp.sum(stiff**2, axis=1, keepdims=True))
+        stiff /= jnp.sqrt(stretch + stretch**2)
+        precision = divide(1.0, self.variance)
+        slope = (likelihood.cross - values @ likelihood.scatter) / variance - (values - self.mean) * precision
+        pull = likelihood.residual(values)
+
+        def row_step(z: Vector, spread: Vector, stiff: Vector) -> Vector:
+            return spread * (z - stiff * jnp.sum(stiff * z))
+
+        def log_density(z: Vector, terms: tuple[Array, ...]) -> Array:
+            spread, stiff, precision, slope, pull, variance = terms
+            step = row_step(z, spread, stiff)
+            along = step @ likelihood.mean
+            curved = step @ likelihood.scatter / variance + precision * step
+            return (
+                jnp.sum(step * (slope - curved / 2))
+                + likelihood.weight * along * (pull - along / 2) / variance
+            )
+
+        def step(z: Matrix) -> Matrix:
+            return jax.vmap(row_step)(z, spread, stiff)
+
+        terms = spread, stiff, precision, slope, pull, likelihood.variance
+
+        def estimate() -> Matrix:
+            # Conjugate gradients are odd in the draw's error, so stopping early leaves no bias.
+            def descend(row_terms: tuple[Array, ...]) -> Vector:
+                gradient, bend = jax.linearize(
+                    lambda z: jax.grad(log_density)(z, row_terms), jnp.zeros(len(values))
+                )
+                return jax.scipy.sparse.linalg.cg(lambda z: -bend(z), gradient, maxiter=3)[0]
+
+            return values + step(jax.vmap(descend)(terms))
+
+        return Frame(self.variance > 0, step, log_density, terms, estimate)
+
+
+def _split_gram(likelihood: Likelihood) -> tuple[Vector, Vector]:
+    """u and the diagonal of V − uuᵀ, where u = Vy / √(yᵀVy) and y moves all prices together."""
+    scatter, mean, weight = jnp.diag(likelihood.scatter), likelihood.mean, likelihood.weight
+    together = divide(jnp.where(mean < 0, -1.0, 1.0), jnp.sqrt(scatter + weight * mean**2))
+    scattered, level = likelihood.scatter @ together, mean @ together
+    spread = jnp.maximum(scattered @ together, 0.0)
+    total = spread + weight * level**2
+    # The terms in weight² cancel exactly, so they are left out.
+    remainder = scatter + divide(
+        weight * mean * (mean * spread - 2 * level * scattered) - scattered**2, total
+    )
+    return divide(scattered + weight * level * mean, jnp.sqrt(total)), jnp.maximum(remainder, 0.0)

@@ -1,0 +1,121 @@
+"""The law of priors that expand the cross effects in a basis."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from pacjax._numerics import divide, inverse_root
+from pacjax.inference.law import AbstractLaw, Frame
+from pacjax.inference.likelihood import Likelihood, Matrix, Vector
+
+Terms = Float[Array, " terms"]
+
+
+class Collapsed(NamedTuple):
+    """The coefficients' log likelihood with the diagonal integrated out, about their current values."""
+
+    curvature: Float[Array, "terms terms"]
+    slope: Terms
+    # A step s in the coefficients moves the diagonal's conditional mean by −s @ shear.
+    shear: Float[Array, "terms products"]
+    own_spread: Vector
+    # The diagonal's conditional mean less its value, in units of `own_spread`.
+    own_offset: Vector
+
+
+class Conditional(NamedTuple):
+    """The exact posterior of the coefficients: their value + spread × rootᵀ(offset + z), z ∼ N(0, I)."""
+
+    spread: Terms
+    root: Float[Array, "terms terms"]
+    offset: Terms
+
+    def step(self, z: Terms) -> Terms:
+        return self.spread * (z @ self.root)
+
+
+class Expansion(AbstractLaw):
+    """Θ = diag(own) + basis @ coefficients. The values are `own` followed by `coefficients`."""
+
+    mean: Array
+    variance: Array
+    basis: Float[Array, "products products terms"]
+
+    def split(self, values: Array) -> tuple[Vector, Terms]:
+        return values[: len(self.basis)], values[len(self.basis) :]
+
+    def matrix(self, values: Array) -> Matrix:
+        own, coefficients = self.split(values)
+        return jnp.diag(own) + self.basis @ coefficients
+
+    def collapse(self, likelihood: Likelihood, values: Array) -> Collapsed:
+        own_variance, _ = self.split(self.variance)
+        own_precision, free = divide(1.0, own_variance), own_variance > 0
+        scatter, weight, variance = likelihood.scatter, likelihood.weight, likelihood.variance
+
+        def shear_term(term: Matrix) -> tuple[Matrix, Vector, Vector]:
+            along = term @ likelihood.mean
+            with_own = jnp.sum(term * scatter, axis=1)
+            shear, sheared_along = likelihood.shear(jnp.where(free, own_precision, 1.0), with_own, along)
+            shear = jnp.where(free, shear, 0.0)
+            return term - jnp.diag(shear), shear, jnp.where(free, sheared_along, along)
+
+        terms, shear, along = jax.vmap(shear_term, in_axes=2)(self.basis)
+        curvature = (
+            jnp.einsum("mij,kij->mk", (terms @ scatter) / variance[None, :, None], terms)
+            + (along * (weight / variance)[None]) @ along.T
+            + (shear * own_precision[None]) @ shear.T
+        )
+        theta = self.matrix(values)
+        gradient = (likelihood.cross - theta @ scatter) / variance[:, None]
+        pull = weight * likelihood.residual(theta) / variance
+        own_prior = self.split(self.mean - values)[0] * own_precision
+        slope = jnp.einsum("mij,ij->m", terms, gradient) + along @ pull - shear @ own_prior
+        own_curvature = (jnp.diag(scatter) + weight * likelihood.mean**2) / variance
+        own_spread = jnp.sqrt(own_variance / (1 + own_variance * own_curvature))
+        own_offset = own_spread * (jnp.diag(gradient) + pull * likelihood.mean + own_prior)
+        return Collapsed(curvature, slope, shear, own_spread, own_offset)
+
+    def conditional(self, collapsed: Collapsed, values: Array) -> Conditional:
+        spread = jnp.sqrt(self.split(self.variance)[1])
+        precision = jnp.outer(spread, spread) * collapsed.curvature
+        # The jitter is at the level of rounding, and keeps the matrix positive definite.
+        jitter = 4 * len(spread) ** 0.5 * jnp.finfo(spread.dtype).eps
+        root = inverse_root(precision + jnp.diag(1 + jitter * jnp.diag(precision)))
+        return Conditional(
+            spread, root, root @ (spread * collapsed.slope - divide(self.split(values)[1], spread))
+        )
+
+    def frame(self, likelihood: Likelihood, values: Array) -> Frame:
+        collapsed = self.collapse(likelihood, values)
+        conditional = self.conditional(collapsed, values)
+        offset = jnp.concatenate([collapsed.own_offset, conditional.offset])[None]
+
+        def step(z: Array) -> Array:
+            own, coefficients = self.split(z[0])
+            return (
+                join(collapsed, conditional.step(coefficients)).at[: len(own)].add(collapsed.own_spread * own)
+            )
+
+        def log_density(z: Array, terms: tuple[Array, ...]) -> Array:
+            centre, free = terms
+            return jnp.sum(free * z * (centre - z / 2))
+
+        free = (self.variance > 0)[None]
+        return Frame(free, step, log_density, (offset, free), lambda: self.matrix(values + step(offset)))
+
+    def draw(
+        self, key: PRNGKeyArray, likelihood: Likelihood, values: Array, boldness: Array | None
+    ) -> tuple[Array, Matrix]:
+        frame = self.frame(likelihood, values)
+        offset, renewed = frame.terms[0], 1.0 if boldness is None else boldness
+        # An autoregressive step, which is reversible with respect to N(offset, I).
+        z = (1 - jnp.sqrt(1 - renewed)) * offset + jnp.sqrt(renewed) * jax.random.normal(key, offset.shape)
+        return values + frame.step(z), frame.estimate()
+
+
+def join(collapsed: Collapsed, step: Terms) -> Array:
+    """The change in the values when the coefficients take `step` and the diagonal follows."""
+    return jnp.concatenate([-step @ collapsed.shear, step])

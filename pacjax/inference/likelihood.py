@@ -1,0 +1,72 @@
+"""The Gibbs posterior's weight exp(−λ r(Θ)): with λ = t / 2C, a Gaussian likelihood of variance C."""
+
+import dataclasses
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from pacjax.inference.statistics import Statistics
+
+Matrix = Float[Array, "products products"]
+Vector = Float[Array, " products"]
+
+
+class Likelihood(eqx.Module):
+    """Row θᵢ has log likelihood −[θᵢ S θᵢᵀ − 2 θᵢ·crossᵢ + weight (θᵢ·mean − targetᵢ)²] / 2 varianceᵢ.
+
+    S is the price scatter. The last term ties the mean demand to a known baseline. An unknown one
+    has a flat prior, and integrating it out removes that term: `weight` is then 0.
+    """
+
+    scatter: Matrix
+    cross: Matrix
+    mean: Vector
+    target: Vector
+    weight: Float[Array, ""]
+    variance: Vector
+
+    @classmethod
+    def of(cls, statistics: Statistics, baseline: Vector | None, variance: Vector) -> Self:
+        means = statistics.means
+        weight = jnp.asarray(0 if baseline is None else means.count, variance.dtype)
+        target = means.demand.value - (0.0 if baseline is None else baseline)
+        return cls(
+            statistics.scatter.value, statistics.cross.value, means.price.value, target, weight, variance
+        )
+
+    def scaled(self, factor: Float[Array, ""]) -> "Likelihood":
+        """The likelihood of Θ when demand responds to factor × Θ."""
+        return dataclasses.replace(
+            self, cross=self.cross / factor, target=self.target / factor, variance=self.variance / factor**2
+        )
+
+    def residual(self, theta: Matrix) -> Vector:
+        """Mean demand less its prediction."""
+        return self.target - theta @ self.mean
+
+    def squares(self, step: Matrix) -> Vector:
+        """Σₛ (stepᵢ·pₛ)² for each row."""
+        return jnp.sum((step @ self.scatter) * step, axis=1) + self.weight * (step @ self.mean) ** 2
+
+    def slope(self, theta: Matrix, step: Matrix) -> Vector:
+        """The derivative of each row's log likelihood at `theta` along `step`."""
+        scattered = jnp.sum((self.cross - theta @ self.scatter) * step, axis=1)
+        return (scattered + self.weight * self.residual(theta) * (step @ self.mean)) / self.variance
+
+    def change(self, theta: Matrix, step: Matrix) -> Float[Array, ""]:
+        """The log likelihood at theta + step less that at theta, without forming either."""
+        return jnp.sum(self.slope(theta, step) - self.squares(step) / (2 * self.variance))
+
+    def shear(self, own_precision: Vector, scatter_with_own: Array, along_mean: Array) -> tuple[Array, Array]:
+        """Make directions in each row independent of the row's own-price entry.
+
+        Takes S·f at the own entry and mean·f for directions f, with rows on the last axis. Returns
+        ρ, such that d = f − ρ e_own is conjugate to e_own, and mean·d. Since prices settle, this
+        removes the one direction that the data pin down far more tightly than all others.
+        """
+        spread = jnp.diag(self.scatter) + self.variance * own_precision
+        total = spread + self.weight * self.mean**2
+        shear = (scatter_with_own + self.weight * self.mean * along_mean) / total
+        return shear, (along_mean * spread - self.mean * scatter_with_own) / total

@@ -1,0 +1,1 @@
+"""Priors on Θ, one family a file."""

@@ -1,0 +1,85 @@
+"""The paper's prior for a sparse Θ."""
+
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from pacjax import _checks as check
+from pacjax._numerics import with_diagonal
+from pacjax.inference.entries import Entries
+from pacjax.inference.likelihood import Likelihood, Matrix
+from pacjax.inference.priors.base import AbstractPrior, Draw, own_law
+from pacjax.inference.scales import Scales
+from pacjax.inference.sweep import Choice, sweep
+
+
+class L0(AbstractPrior):
+    """A support J of weight α^|J| / C(N², |J|), and Gaussian entries on it.
+
+    The support always holds the diagonal, which is centred on the slope that the baseline and the
+    price set suggest.
+
+    Args:
+        alpha: α in (0, 1). Each further entry multiplies the weight of a support's size by it.
+        slab: The standard deviation of a cross effect that is present, relative to a typical
+            own-price slope.
+        printed: Follow the paper instead: any entry may leave the support, and those in it are
+            N(0, 1) whatever `slab` and the units. Under `rescale="sphere"` this equals the paper's
+            uniform ball.
+    """
+
+    alpha: Float[Array, ""]
+    slab: Float[Array, ""]
+    printed: bool = eqx.field(static=True)
+    _move_redraws: ClassVar[bool] = True
+
+    def __init__(self, *, alpha: float = 0.5, slab: float = 0.3, printed: bool = False) -> None:
+        self.alpha = check.fraction("alpha", alpha)
+        self.slab = check.positive("slab", slab)
+        self.printed = check.flag("printed", printed)
+
+    def _start(self, key: PRNGKeyArray, setting: Scales) -> Array:
+        return jnp.eye(setting.n_products, dtype=bool)
+
+    def _slab(self, scales: Scales) -> tuple[Array, Matrix]:
+        if self.printed:
+            return jnp.zeros(scales.n_products), jnp.ones((scales.n_products,) * 2)
+        own_mean, own_variance = own_law(scales)
+        return own_mean, with_diagonal((self.slab * scales.slopes) ** 2, own_variance)
+
+    def _law(self, structure: Array, setting: Scales) -> Entries:
+        own_mean, variance = self._slab(setting)
+        return Entries(jnp.diag(own_mean), jnp.where(structure, variance, 0.0))
+
+    def _move(
+        self, key: PRNGKeyArray, draw: Draw, setting: Scales, likelihood: Likelihood, boldness: Array | None
+    ) -> tuple[Draw, Matrix]:
+        odds_key, sweep_key = jax.random.split(key)
+        log_odds = jnp.full(
+            draw.values.shape, jnp.log(self.alpha) + inclusion_log_odds(odds_key, draw.structure)
+        )
+        if not self.printed:
+            log_odds = with_diagonal(log_odds, jnp.inf)
+        own_mean, variance = self._slab(setting)
+        choice = Choice(jnp.zeros_like(variance), variance, log_odds, draw.structure)
+        swept = sweep(sweep_key, likelihood, draw.values, own_mean, choice, 0, boldness)
+        return Draw(swept.chose_second, swept.theta), swept.estimate
+
+    def _support(self, structure: Array, n_products: int) -> Array:
+        return structure
+
+    def _describe(self, structure: Array) -> dict[str, Array]:
+        return {"support_size": jnp.sum(structure)}
+
+
+def inclusion_log_odds(key: PRNGKeyArray, support: Array) -> Float[Array, ""]:
+    """log(w / (1 − w)) for w ∼ Beta(k + 1, n − k + 1), when k of n entries are in the support.
+
+    1 / C(n, k) = (n + 1) ∫ wᵏ (1 − w)ⁿ⁻ᵏ dw, so given w the entries are independent.
+    """
+    size = jnp.sum(support)
+    inside, outside = jnp.log(jax.random.gamma(key, 1.0 + jnp.stack([size, support.size - size])))
+    return inside - outside

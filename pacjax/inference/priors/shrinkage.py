@@ -1,0 +1,73 @@
+"""A prior for many small cross effects. It is not in the paper."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from pacjax import _checks as check
+from pacjax._numerics import with_diagonal
+from pacjax.inference.entries import Entries
+from pacjax.inference.likelihood import Likelihood
+from pacjax.inference.priors.base import AbstractPrior, Draw, own_law, walk
+from pacjax.inference.scales import Scales
+
+
+class Shrinkage(AbstractPrior):
+    """Gaussian cross effects whose common standard deviation, τ / N of a typical own-price slope, is learned.
+
+    Args:
+        scale: The median of τ, which is log-normal.
+        spread: The standard deviation of log τ.
+    """
+
+    scale: Float[Array, ""]
+    spread: Float[Array, ""]
+
+    def __init__(self, *, scale: float = 1.0, spread: float = 1.0) -> None:
+        self.scale = check.positive("scale", scale)
+        self.spread = check.positive("spread", spread)
+
+    def _start(self, key: PRNGKeyArray, setting: Scales) -> Array:
+        return jnp.log(self.scale) + self.spread * jax.random.normal(key) / 2
+
+    def _law(self, structure: Array, setting: Scales) -> Entries:
+        own_mean, own_variance = own_law(setting)
+        cross = (jnp.exp(structure) / setting.n_products * setting.slopes) ** 2
+        return Entries(jnp.diag(own_mean), with_diagonal(cross, own_variance))
+
+    def _log_prior(self, log_scale: Array) -> Array:
+        return -(((log_scale - jnp.log(self.scale)) / self.spread) ** 2) / 2
+
+    def _revise(self, key: PRNGKeyArray, draw: Draw, setting: Scales) -> Array:
+        """τ given the cross effects: efficient once the data pin them down."""
+        n_products = setting.n_products
+        squares = jnp.sum(with_diagonal(draw.values**2 / self._law(draw.structure, setting).variance, 0.0))
+
+        def log_density(shift: Array) -> Array:
+            entries = -n_products * (n_products - 1) * shift - squares * jnp.expm1(-2 * shift) / 2
+            return self._log_prior(draw.structure + shift) + entries
+
+        return draw.structure + walk(key, log_density, 0.5 / n_products)
+
+    def _move(
+        self, key: PRNGKeyArray, draw: Draw, setting: Scales, likelihood: Likelihood, boldness: Array | None
+    ) -> tuple[Draw, None]:
+        """τ and the cross effects scaled together: efficient while the data say little."""
+        own_mean, own_variance = own_law(setting)
+        cross = with_diagonal(draw.values, 0.0)
+        with_own = jnp.sum(cross * likelihood.scatter, axis=1)
+        shear, _ = likelihood.shear(1 / own_variance, with_own, cross @ likelihood.mean)
+        direction = cross - jnp.diag(shear)
+        curvature = jnp.sum(likelihood.squares(direction) / likelihood.variance + shear**2 / own_variance)
+        own_slope = shear * (jnp.diag(draw.values) - own_mean) / own_variance
+        slope = jnp.sum(likelihood.slope(draw.values, direction) + own_slope)
+
+        def log_density(shift: Array) -> Array:
+            length = jnp.expm1(shift)
+            return self._log_prior(draw.structure + shift) + length * (slope - curvature * length / 2)
+
+        shift = walk(key, log_density, 0.5 / setting.n_products)
+        return Draw(draw.structure + shift, draw.values + jnp.expm1(shift) * direction), None
+
+    def _describe(self, structure: Array) -> dict[str, Array]:
+        return {"scale": jnp.exp(structure)}

@@ -1,0 +1,192 @@
+"""The paper's two priors for cross effects that are a smooth function of product features."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from pacjax import _checks as check
+from pacjax._errors import InputError
+from pacjax._numerics import metropolis
+from pacjax.inference.expansion import Conditional, Expansion, join
+from pacjax.inference.likelihood import Likelihood, Vector
+from pacjax.inference.priors.base import AbstractPrior, Draw, jumps, own_law, walk
+from pacjax.inference.scales import Scales
+from pacjax.markets import mercer
+from pacjax.markets.seller import Seller
+
+# |log γ| and −log μ are kept below this, so that every variance and its inverse fit float32.
+_LOG_LIMIT = 30.0
+
+
+class Basis(NamedTuple):
+    functions: Float[Array, "products products terms"]
+    log_eigenvalues: Float[Array, " terms"]
+    own_mean: Vector
+    own_variance: Vector
+
+
+class AbstractSpectral(AbstractPrior):
+    """Θᵢⱼ = κ(gᵢ − gⱼ) / N off a free diagonal, with κ a Gaussian process. The structure is log γ."""
+
+    scale: Float[Array, ""]
+    length_scale: Float[Array, ""] | None
+    mixing: Float[Array, ""] | Callable[[Array], Array]
+    degree: int | None = eqx.field(static=True)
+    printed: bool = eqx.field(static=True)
+    # The sign of log γ.
+    _side: eqx.AbstractClassVar[int]
+
+    def __init__(
+        self,
+        *,
+        scale: float = 0.5,
+        length_scale: float | None = None,
+        mixing: float | Callable[[Array], Array] | None = None,
+        degree: int | None = None,
+        printed: bool = False,
+    ) -> None:
+        self.scale = check.positive("scale", scale)
+        self.length_scale = None if length_scale is None else check.positive("length_scale", length_scale)
+        self.degree = None if degree is None else check.count("degree", degree)
+        self.printed = check.flag("printed", printed)
+        if callable(mixing):
+            self.mixing = mixing
+        else:
+            exponent = check.array("mixing", -1.0 - self._side if mixing is None else mixing, 0)
+            rule = f"{'below' if self._side > 0 else 'above'} -1, for the density to be proper"
+            self.mixing = check.require("mixing", exponent, lambda x: self._side * (x + 1) < 0, rule)
+
+    @abc.abstractmethod
+    def _log_variances(self, log_gamma: Array, log_eigenvalues: Array) -> Float[Array, " terms"]:
+        """The log variance of each coefficient of κ."""
+
+    def truncation_error(self, n_features: int = 1) -> Float[Array, ""]:
+        """The share of the kernel's variance, Σμ, in the terms that are dropped."""
+        n_features = check.count("n_features", n_features)
+        return mercer.dropped_share(*self._kernel(n_features), n_features)
+
+    def _kernel(self, n_features: int) -> tuple[Array, int]:
+        length_scale = (
+            mercer.default_length_scale(n_features) if self.length_scale is None else self.length_scale
+        )
+        return jnp.asarray(length_scale), self.degree or mercer.degree_within(170, n_features, limit=24)
+
+    def _check(self, seller: Seller) -> None:
+        if seller.features is None:
+            raise InputError(
+                f"{type(self).__name__} needs product features, and there are none. "
+                "Give features (a row for each product), or choose a prior such as L0 or Shrinkage."
+            )
+
+    def _prepare(self, scales: Scales) -> Basis:
+        assert scales.features is not None
+        n_products, n_features = scales.features.shape
+        length_scale, degree = self._kernel(n_features)
+        functions = mercer.eigenfunctions(mercer.differences(scales.features), length_scale, degree)
+        own_mean, own_variance = own_law(scales)
+        weights = jnp.ones((n_products, n_products))
+        if not self.printed:
+            weights = self.scale / n_products * scales.shared_slopes
+        if self.printed and scales.pinned is None:
+            own_mean = own_variance = jnp.zeros(n_products)
+        else:
+            weights *= 1 - jnp.eye(n_products)
+        log_eigenvalues = jnp.maximum(mercer.log_eigenvalues(length_scale, degree, n_features), -_LOG_LIMIT)
+        return Basis(weights[..., None] * functions, log_eigenvalues, own_mean, own_variance)
+
+    def _log_prior(self, log_gamma: Array) -> Array:
+        """The mixing density, carried over to log γ."""
+        inside = (self._side * log_gamma >= 0) & (jnp.abs(log_gamma) < _LOG_LIMIT)
+        density = self.mixing(jnp.exp(log_gamma)) if callable(self.mixing) else self.mixing * log_gamma
+        return jnp.where(inside, density + log_gamma, -jnp.inf)
+
+    def _start(self, key: PRNGKeyArray, setting: Basis) -> Array:
+        grid = self._side * jnp.linspace(0.005, 10.0, 1000)
+        densities = jax.vmap(self._log_prior)(grid)
+        return grid[jax.random.categorical(key, jnp.where(jnp.isnan(densities), -jnp.inf, densities))]
+
+    def _law(self, structure: Array, setting: Basis) -> Expansion:
+        variances = jnp.exp(self._log_variances(structure, setting.log_eigenvalues))
+        return Expansion(
+            jnp.concatenate([setting.own_mean, jnp.zeros_like(variances)]),
+            jnp.concatenate([setting.own_variance, variances]),
+            setting.functions,
+        )
+
+    def _revise(self, key: PRNGKeyArray, draw: Draw, setting: Basis) -> Array:
+        coefficients = draw.values[len(setting.own_mean) :]
+
+        def log_density(shift: Array) -> Array:
+            log_variances = self._log_variances(draw.structure + shift, setting.log_eigenvalues)
+            terms = -jnp.sum(log_variances + coefficients**2 * jnp.exp(-log_variances)) / 2
+            return self._log_prior(draw.structure + shift) + terms
+
+        return draw.structure + walk(key, log_density, 0.03)
+
+    def _move(
+        self, key: PRNGKeyArray, draw: Draw, setting: Basis, likelihood: Likelihood, boldness: Array | None
+    ) -> tuple[Draw, None]:
+        """Metropolis on γ with the values integrated out. They keep their place in their whitened posterior."""
+        jump_key, accept_key = jax.random.split(key)
+        log_gamma = draw.structure + jumps(jump_key, (), 0.3, 3.0)
+        law = self._law(draw.structure, setting)
+        collapsed = law.collapse(likelihood, draw.values)
+        old = law.conditional(collapsed, draw.values)
+        new = self._law(log_gamma, setting).conditional(collapsed, draw.values)
+        step = new.step(new.offset - old.offset)
+        proposed = Draw(log_gamma, draw.values + join(collapsed, step))
+
+        def log_weight(point: Draw, conditional: Conditional) -> Array:
+            standardised = law.split(point.values)[1] / conditional.spread
+            return self._log_prior(point.structure) - jnp.sum(standardised**2) / 2 + _log_volume(conditional)
+
+        fit = step @ (collapsed.slope - collapsed.curvature @ step / 2)
+        return metropolis(
+            accept_key, log_weight(proposed, new) - log_weight(draw, old) + fit, proposed, draw
+        )[0], None
+
+    def _describe(self, structure: Any) -> dict[str, Array]:
+        return {"gamma": jnp.exp(structure)}
+
+
+def _log_volume(conditional: Conditional) -> Array:
+    """The log of the posterior's volume as a share of the prior's."""
+    return jnp.sum(jnp.log(jnp.diag(conditional.root)))
+
+
+class SpectralScaling(AbstractSpectral):
+    """κ ∼ GP(0, γ𝒦) for a Gaussian kernel 𝒦, with γ ≥ 1 learned.
+
+    Cross effects are κ(gᵢ − gⱼ) / N for product features g. κ need not be even, and the diagonal is free.
+
+    Args:
+        scale: The standard deviation of κ at γ = 1, relative to a typical own-price slope.
+        length_scale: The kernel's, with each feature scaled to a range of 1. The default is √d / 4
+            for d features.
+        mixing: γ's density: a number a for γᵃ, or a function from γ to its log density. The default is γ⁻².
+        degree: The expansion keeps terms of total degree below this. See `truncation_error`.
+        printed: Follow the paper instead: Θᵢⱼ = κ(gᵢ − gⱼ), on the diagonal too, whatever `scale`
+            and the units.
+    """
+
+    _side: ClassVar[int] = 1
+
+    def _log_variances(self, log_gamma: Array, log_eigenvalues: Array) -> Array:
+        return log_gamma + log_eigenvalues
+
+
+class SpectralPowers(AbstractSpectral):
+    """κ ∼ GP(0, 𝒦^γ), with γ in (0, 1] learned: a smaller γ allows a rougher κ.
+
+    The arguments are those of `SpectralScaling`. The default `mixing` is uniform.
+    """
+
+    _side: ClassVar[int] = -1
+
+    def _log_variances(self, log_gamma: Array, log_eigenvalues: Array) -> Array:
+        return jnp.exp(log_gamma) * log_eigenvalues

@@ -1,0 +1,64 @@
+"""Sufficient statistics of a history of prices and demands.
+
+The paper's V = Σ ppᵀ and B = Σ Dpᵀ are kept as means and scatter about the means. Prices settle,
+so V is one large direction plus a small remainder, which float32 would lose in a plain sum.
+"""
+
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from pacjax._numerics import Sum
+
+
+class Means(eqx.Module):
+    """The number of periods, and the mean price and demand over them."""
+
+    count: Int[Array, ""]
+    price: Sum
+    demand: Sum
+
+    @classmethod
+    def empty(cls, n_products: int) -> Self:
+        return cls(jnp.zeros((), int), Sum.of(jnp.zeros(n_products)), Sum.of(jnp.zeros(n_products)))
+
+    def add(self, price: Array, demand: Array) -> tuple["Means", Array, Array]:
+        """The new means, and Welford's x and y: the price scatter grows by xxᵀ, the cross scatter by yxᵀ."""
+        count = self.count + 1
+        price_gap, demand_gap = price - self.price.value, demand - self.demand.value
+        weight = jnp.sqrt(self.count / count)
+        means = Means(count, self.price.add(price_gap / count), self.demand.add(demand_gap / count))
+        return means, weight * price_gap, weight * demand_gap
+
+
+class Statistics(eqx.Module):
+    """Means, and the sums of (p − p̄)(p − p̄)ᵀ and (D − D̄)(p − p̄)ᵀ."""
+
+    means: Means
+    scatter: Sum
+    cross: Sum
+
+    @classmethod
+    def empty(cls, n_products: int) -> Self:
+        zeros = Sum.of(jnp.zeros((n_products, n_products)))
+        return cls(Means.empty(n_products), zeros, zeros)
+
+    @classmethod
+    def of(cls, prices: Float[Array, "periods n"], demands: Float[Array, "periods n"]) -> Self:
+        mean_price, prices = centre(prices)
+        mean_demand, demands = centre(demands)
+        means = Means(jnp.asarray(len(prices), int), Sum.of(mean_price), Sum.of(mean_demand))
+        return cls(means, Sum.of(prices.T @ prices), Sum.of(demands.T @ prices))
+
+    def add(self, price: Array, demand: Array) -> "Statistics":
+        means, x, y = self.means.add(price, demand)
+        return Statistics(means, self.scatter.add(jnp.outer(x, x)), self.cross.add(jnp.outer(y, x)))
+
+
+def centre(rows: Float[Array, "periods n"]) -> tuple[Float[Array, " n"], Float[Array, "periods n"]]:
+    """Column means, and the rows less them. A second pass removes the first one's rounding."""
+    first = jnp.sum(rows, axis=0) / max(len(rows), 1)
+    second = jnp.sum(rows - first[None], axis=0) / max(len(rows), 1)
+    return first + second, rows - first[None] - second[None]

@@ -1,0 +1,110 @@
+"""Read and write market files. docs/formats.md describes the format."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pacjax import _checks as check
+from pacjax._errors import InputError
+from pacjax._files import atomic_path, check_keys, read_text
+from pacjax.markets import noise
+from pacjax.markets.market import Market
+from pacjax.markets.price_sets import AbstractPriceSet, Ball, Box
+
+FORMAT = 1
+
+_PRICE_SETS: dict[str, tuple[Any, tuple[str, ...]]] = {
+    "box": (Box, ("low", "high")),
+    "ball": (Ball, ("radius",)),
+}
+
+
+def load_market(path: str | os.PathLike[str]) -> Market:
+    """Read a market from a JSON file."""
+    text = read_text(Path(path))
+    try:
+        return _market(json.loads(text, object_pairs_hook=_without_repeats))
+    except json.JSONDecodeError as error:
+        raise InputError(
+            f"{path} is not valid JSON: {error.msg} at line {error.lineno}, column {error.colno}."
+        ) from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def save_market(market: Market, path: str | os.PathLike[str]) -> None:
+    """Write a market as JSON that `load_market` reads back exactly."""
+    check.instance("market", market, Market, "pacjax.Market(...)")
+    price_kind, (_, price_fields) = next(
+        item for item in _PRICE_SETS.items() if isinstance(market.prices, item[1][0])
+    )
+    noise_kind = next(name for name, kind in noise.KINDS.items() if isinstance(market.noise, kind))
+    content = {
+        "format": FORMAT,
+        "products": market.products,
+        "theta": _numbers(market.theta),
+        "baseline": _numbers(market.baseline),
+        "prices": {"kind": price_kind}
+        | {name: _numbers(getattr(market.prices, name)) for name in price_fields},
+        "noise": {"kind": noise_kind, "scale": _numbers(market.noise.scale)},
+        "features": None if market.features is None else _numbers(market.features),
+        "costs": _numbers(market.costs) if np.any(market.costs) else None,
+    }
+    lines = [
+        f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in content.items() if value is not None
+    ]
+    with atomic_path(Path(path)) as temporary:
+        temporary.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
+
+
+def _numbers(array: Any) -> Any:
+    """Nested lists, with the fewest digits that give the same floats back."""
+    return np.asarray(array).astype(str).astype(float).tolist()
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    table: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in table:
+            raise InputError(f"the key {key!r} appears twice. Keep one.")
+        table[key] = value
+    return table
+
+
+def _market(content: Any) -> Market:
+    version = content.get("format", FORMAT) if isinstance(content, dict) else FORMAT
+    if check.count("format", version) != FORMAT:
+        raise InputError(
+            f"format is {version}, and this version of pacjax reads format {FORMAT}. Upgrade pacjax."
+        )
+    check_keys(
+        "", content, ("format", "theta", "baseline", "prices", "noise"), ("products", "features", "costs")
+    )
+    return Market(
+        content["theta"],
+        content["baseline"],
+        price_set_from(content["prices"]),
+        noise_from(content["noise"]),
+        content.get("features"),
+        costs=content.get("costs"),
+        products=content.get("products"),
+    )
+
+
+def price_set_from(table: Any) -> AbstractPriceSet:
+    check_keys("prices.", table, ("kind",), ("low", "high", "radius"))
+    kind, fields = _PRICE_SETS[check.choice("prices.kind", table["kind"], list(_PRICE_SETS))]
+    check_keys("prices.", table, ("kind", *fields), ())
+    try:
+        return kind(*(table[name] for name in fields))
+    except InputError as error:
+        raise InputError(f"prices.{error}") from None
+
+
+def noise_from(table: Any) -> noise.AbstractNoise:
+    check_keys("noise.", table, ("kind", "scale"), ())
+    kind = noise.KINDS[check.choice("noise.kind", table["kind"], list(noise.KINDS))]
+    return kind(check.positive("noise.scale", table["scale"], 0, 1))

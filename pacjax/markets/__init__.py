@@ -1,0 +1,1 @@
+"""Markets: demand, price sets, noise, the clairvoyant and generators."""

@@ -1,0 +1,171 @@
+"""Random markets of the paper's three families."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from pacjax import _checks as check
+from pacjax._numerics import compiled, divide, eigh, operator_norm, with_diagonal
+from pacjax.markets import mercer
+from pacjax.markets.market import Market
+from pacjax.markets.noise import AbstractNoise, Gaussian
+from pacjax.markets.price_sets import AbstractPriceSet, Box
+from pacjax.markets.seller import Seller
+
+
+class AbstractGenerator(eqx.Module):
+    """Call it with a key for a market, or hand it to `simulate` for a fresh market on every seed.
+
+    Own-price slopes are uniform on [−1.2, −0.8]. The optimal price is uniform on the middle 40% of
+    each price range, and the baseline follows from it. Where a draw needs it, all cross effects
+    are scaled down until revenue is strictly concave and the baseline is positive.
+    """
+
+    seller: Seller
+    strength: Float[Array, ""]
+    symmetric: bool = eqx.field(static=True)
+
+    def _configure(self, n_products: Any, strength: Any, symmetric: Any, prices: Any, noise: Any) -> None:
+        self.seller = Seller(
+            n_products, Box(0.0, 2.0) if prices is None else prices, Gaussian(0.5) if noise is None else noise
+        )
+        self.strength = check.non_negative("strength", strength)
+        self.symmetric = check.flag("symmetric", symmetric)
+
+    @abc.abstractmethod
+    def _cross_effects(self, key: PRNGKeyArray) -> tuple[Float[Array, "n n"], Array | None]:
+        """Θ with a zero diagonal, and the features that it came from."""
+
+    def __call__(self, key: PRNGKeyArray) -> Market:
+        return self._draw(check.random_key(key))
+
+    @compiled
+    def _draw(self, key: PRNGKeyArray) -> Market:
+        cross_key, own_key, optimum_key = jax.random.split(key, 3)
+        n_products, prices = self.seller.n_products, self.seller.prices
+        cross, features = self._cross_effects(cross_key)
+        steepness = jax.random.uniform(own_key, (n_products,), minval=0.8, maxval=1.2)
+        middle, reach = prices._middle(n_products)
+        optimum = middle + reach * jax.random.uniform(optimum_key, (n_products,), minval=-0.4, maxval=0.4)
+
+        both_ways = (cross + cross.T) / 2
+        convexity = eigh(both_ways / jnp.sqrt(jnp.outer(steepness, steepness)))[0][-1]
+        pull = jnp.max(jnp.where(optimum > 0, divide(both_ways @ optimum, steepness * optimum), 0.0))
+        cross = cross * 0.9 / jnp.maximum(0.9, jnp.maximum(convexity, pull))
+
+        theta = with_diagonal(cross, -steepness)
+        return Market(theta, -(theta + theta.T) @ optimum, prices, self.seller.noise, features)
+
+    def _mirrored(self, cross: Array) -> Array:
+        upper = jnp.triu(cross, 1)
+        return upper + upper.T if self.symmetric else with_diagonal(cross, 0.0)
+
+
+class L0(AbstractGenerator):
+    """Sparse markets: each product's demand depends on `links` other prices.
+
+    Args:
+        n_products: The number of products.
+        links: Cross effects in each row; in a symmetric market, on average.
+        strength: The largest cross effect. Sizes are uniform from 3/8 of it, and signs are random.
+        symmetric: Whether Θ = Θᵀ.
+        prices: The price set. The default is `Box(0, 2)`.
+        noise: The shocks. The default is `Gaussian(0.5)`.
+    """
+
+    links: Float[Array, ""]
+
+    def __init__(
+        self,
+        n_products: int,
+        *,
+        links: int = 2,
+        strength: float = 0.4,
+        symmetric: bool = False,
+        prices: AbstractPriceSet | None = None,
+        noise: AbstractNoise | None = None,
+    ) -> None:
+        self._configure(n_products, strength, symmetric, prices, noise)
+        whole = check.non_negative("links", links)
+        self.links = check.require("links", whole, lambda x: x % 1 == 0, "a whole number")
+
+    def _cross_effects(self, key: PRNGKeyArray) -> tuple[Array, None]:
+        shape = (self.seller.n_products,) * 2
+        place_key, size_key, sign_key = jax.random.split(key, 3)
+        lottery = with_diagonal(jax.random.uniform(place_key, shape), 2.0)
+        linked = jnp.argsort(jnp.argsort(lottery, axis=1), axis=1) < self.links
+        sizes = self.strength * jax.random.uniform(size_key, shape, minval=0.375)
+        return self._mirrored(linked * sizes * jax.random.rademacher(sign_key, shape)), None
+
+
+class OffDiagonal(AbstractGenerator):
+    """Dense markets: every cross effect is uniform within ±`strength` / N. Other arguments as in `L0`."""
+
+    def __init__(
+        self,
+        n_products: int,
+        *,
+        strength: float = 2.25,
+        symmetric: bool = False,
+        prices: AbstractPriceSet | None = None,
+        noise: AbstractNoise | None = None,
+    ) -> None:
+        self._configure(n_products, strength, symmetric, prices, noise)
+
+    def _cross_effects(self, key: PRNGKeyArray) -> tuple[Array, None]:
+        n_products = self.seller.n_products
+        draws = jax.random.uniform(key, (n_products, n_products), minval=-1, maxval=1)
+        return self._mirrored(self.strength / n_products * draws), None
+
+
+class Spectral(AbstractGenerator):
+    """Markets whose cross effects are κ(gᵢ − gⱼ), for features g uniform on the unit cube.
+
+    κ = Σ aₖ μₖ^(α/2) eₖ in the Mercer expansion of the spectral priors' default kernel. The aₖ are
+    normal and only just square-summable, so κ lies in the paper's space H^α and in no smoother one.
+
+    Args:
+        n_products: The number of products.
+        smoothness: α. At 1 the spectral priors are well specified; towards 0, κ is rougher.
+        n_features: The number of features of each product.
+        strength: The operator norm of the cross effects.
+        symmetric, prices, noise: As in `L0`.
+    """
+
+    smoothness: Float[Array, ""]
+    n_features: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        n_products: int,
+        *,
+        smoothness: float = 1.0,
+        n_features: int = 1,
+        strength: float = 0.6,
+        symmetric: bool = False,
+        prices: AbstractPriceSet | None = None,
+        noise: AbstractNoise | None = None,
+    ) -> None:
+        self._configure(n_products, strength, symmetric, prices, noise)
+        self.smoothness = check.positive("smoothness", smoothness)
+        self.n_features = check.count("n_features", n_features)
+
+    def _cross_effects(self, key: PRNGKeyArray) -> tuple[Array, Array]:
+        feature_key, weight_key = jax.random.split(key)
+        features = jax.random.uniform(feature_key, (self.seller.n_products, self.n_features))
+        length_scale = jnp.asarray(mercer.default_length_scale(self.n_features))
+        # More terms than the priors keep, so that their truncation is put to the test too.
+        degree = mercer.degree_within(600, self.n_features, limit=64)
+        decay = (1.0 + mercer.orders(degree, self.n_features).sum(axis=1)) ** -(self.n_features / 2 + 0.05)
+        spread = jnp.exp(self.smoothness / 2 * mercer.log_eigenvalues(length_scale, degree, self.n_features))
+        weights = spread * decay * jax.random.normal(weight_key, spread.shape)
+        kappa = jax.lax.map(
+            lambda row: mercer.eigenfunctions(row, length_scale, degree) @ weights,
+            mercer.differences(features),
+        )
+        cross = with_diagonal((kappa + kappa.T) / 2 if self.symmetric else kappa, 0.0)
+        return cross * divide(self.strength, operator_norm(cross)), features

@@ -1,0 +1,138 @@
+"""The sets from which a seller may choose prices."""
+
+import abc
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from pacjax import _checks as check
+from pacjax._errors import InputError
+from pacjax._numerics import norm
+from pacjax.markets.quadratic import Optimum, maximise_on_ball, maximise_on_box
+
+
+class AbstractPriceSet(eqx.Module):
+    """A compact convex set of price vectors."""
+
+    @abc.abstractmethod
+    def project(self, price: Float[Array, " products"]) -> Float[Array, " products"]:
+        """The nearest price in the set."""
+
+    @abc.abstractmethod
+    def sample(self, key: PRNGKeyArray, n_products: int) -> Float[Array, " products"]:
+        """A uniformly random price."""
+
+    @abc.abstractmethod
+    def _sized(self, n_products: int) -> Self:
+        """The same set with any scalar bound repeated for every product."""
+
+    @abc.abstractmethod
+    def _middle(self, n_products: int) -> tuple[Array, Array]:
+        """An ordinary price for each product, and how far it can move either way."""
+
+    @abc.abstractmethod
+    def _largest_norm(self) -> Float[Array, ""]:
+        """The paper's L."""
+
+    @abc.abstractmethod
+    def _metric(self, curvature: Float[Array, " products"]) -> Float[Array, " products"]:
+        """The least diagonal metric above `curvature` in which `project` is still the projection."""
+
+    @abc.abstractmethod
+    def _maximise(self, linear: Array, hessian: Array) -> Optimum:
+        """The maximum of linear·p + ½ pᵀ hessian p."""
+
+    def contains(self, price: Float[Array, " products"]) -> Bool[Array, ""]:
+        """Whether `price` is in the set, up to rounding."""
+        middle, reach = self._sized(len(price))._middle(len(price))
+        return jnp.all(jnp.abs(self.project(price) - price) <= 1e-5 * (jnp.abs(middle) + reach))
+
+
+class Box(AbstractPriceSet):
+    """Prices between `low` and `high`, each one number or one for each product."""
+
+    low: Float[Array, "*products"]
+    high: Float[Array, "*products"]
+
+    def __init__(self, low: Any, high: Any) -> None:
+        self.low = check.array("low", low, 0, 1)
+        self.high = check.array("high", high, 0, 1)
+        if self.low.ndim and self.high.ndim and self.low.shape != self.high.shape:
+            raise InputError(
+                f"low has {self.low.size} values and high has {self.high.size}. Give both one for each product."
+            )
+        if not check.is_traced(self.low, self.high):
+            lows, highs = np.broadcast_arrays(np.atleast_1d(self.low), np.atleast_1d(self.high))
+            for index in np.flatnonzero(lows > highs):
+                place = f" for product {index}" if lows.size > 1 else ""
+                raise InputError(
+                    f"low ({lows[index]:g}) is above high ({highs[index]:g}){place}. Swap or correct them."
+                )
+
+    def project(self, price: Array) -> Array:
+        return optax.projections.projection_box(price, self.low, self.high)
+
+    def sample(self, key: PRNGKeyArray, n_products: int) -> Array:
+        return self.project(self.low + (self.high - self.low) * jax.random.uniform(key, (n_products,)))
+
+    def _sized(self, n_products: int) -> Self:
+        low = check.per_product("prices.low", self.low, n_products)
+        high = check.per_product("prices.high", self.high, n_products)
+        return jax.tree.unflatten(jax.tree.structure(self), (low, high))
+
+    def _middle(self, n_products: int) -> tuple[Array, Array]:
+        return (self.low + self.high) / 2, (self.high - self.low) / 2
+
+    def _largest_norm(self) -> Array:
+        return norm(jnp.maximum(jnp.abs(self.low), jnp.abs(self.high)))
+
+    def _metric(self, curvature: Array) -> Array:
+        return curvature
+
+    def _maximise(self, linear: Array, hessian: Array) -> Optimum:
+        return maximise_on_box(linear, hessian, self.low, self.high)
+
+
+class Ball(AbstractPriceSet):
+    """Prices of Euclidean norm at most `radius`: the paper's set. It allows negative prices."""
+
+    radius: Float[Array, ""]
+
+    def __init__(self, radius: Any) -> None:
+        self.radius = check.positive("radius", radius)
+
+    def project(self, price: Array) -> Array:
+        return optax.projections.projection_l2_ball(price, self.radius)
+
+    def sample(self, key: PRNGKeyArray, n_products: int) -> Array:
+        # A uniform point of the sphere in two more dimensions projects to a uniform point of the ball.
+        point = jax.random.normal(key, (n_products + 2,))
+        return self.radius * point[:n_products] / norm(point)
+
+    def _sized(self, n_products: int) -> Self:
+        return self
+
+    def _middle(self, n_products: int) -> tuple[Array, Array]:
+        # Sellers charge positive prices, so the ball stands for the largest box [0, high] within it.
+        middle = jnp.full(n_products, self.radius / (2 * n_products**0.5))
+        return middle, middle
+
+    def _largest_norm(self) -> Array:
+        return self.radius
+
+    def _metric(self, curvature: Array) -> Array:
+        return jnp.full_like(curvature, jnp.max(curvature))
+
+    def _maximise(self, linear: Array, hessian: Array) -> Optimum:
+        price, certified = maximise_on_ball(linear, hessian, self.radius)
+        return Optimum(self.project(price), certified)
+
+
+def sized_prices(prices: Any, n_products: int, name: str = "prices") -> AbstractPriceSet:
+    check.instance(name, prices, AbstractPriceSet, "pacjax.Box(0.0, 2.0) or pacjax.Ball(5.0)")
+    return prices._sized(n_products)

@@ -1,0 +1,62 @@
+"""What a policy is allowed to know."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from pacjax import _checks as check
+from pacjax.markets.noise import AbstractNoise, sized_noise
+from pacjax.markets.price_sets import AbstractPriceSet, sized_prices
+
+
+class Seller(eqx.Module):
+    """Everything about a market except how demand responds to price.
+
+    Args:
+        n_products: The number of products.
+        prices: The prices that may be charged.
+        noise: The demand shocks.
+        baseline: Demand at a price of zero, d0. With `None`, policies learn it.
+        features: A row of numbers for each product. Only the spectral priors use them.
+        costs: Unit costs. Policies maximise (price − costs)·demand.
+    """
+
+    prices: AbstractPriceSet
+    noise: AbstractNoise
+    baseline: Float[Array, " products"] | None
+    features: Float[Array, "products dimensions"] | None
+    costs: Float[Array, " products"]
+
+    def __init__(
+        self,
+        n_products: int,
+        prices: AbstractPriceSet,
+        noise: AbstractNoise,
+        *,
+        baseline: Any = None,
+        features: Any = None,
+        costs: Any = None,
+    ) -> None:
+        n_products = check.count("n_products", n_products)
+        self.prices = sized_prices(prices, n_products)
+        self.noise = sized_noise(noise, n_products)
+        self.baseline = None if baseline is None else vector("baseline", baseline, n_products)
+        self.features = check.features(features, n_products)
+        self.costs = vector("costs", 0.0 if costs is None else costs, n_products)
+
+    @property
+    def n_products(self) -> int:
+        return self.costs.shape[-1]
+
+
+def vector(name: str, value: Any, n_products: int) -> Float[Array, " products"]:
+    return check.per_product(name, check.array(name, value, 0, 1), n_products)
+
+
+def price_units(prices: AbstractPriceSet, n_products: int) -> Float[Array, " products"]:
+    """The size of an ordinary price of each product: always positive, and scaled by a change of units."""
+    middle, reach = prices._middle(n_products)
+    units = jnp.maximum(jnp.abs(middle), reach)
+    return jnp.where(units > 0, units, 1.0)

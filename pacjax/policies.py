@@ -1,0 +1,20 @@
+"""Pricing policies."""
+
+from pacjax.pricing.policies.base import AbstractPolicy
+from pacjax.pricing.policies.bayesian import PacOFU, Thompson
+from pacjax.pricing.policies.mcils import MCILS
+from pacjax.pricing.policies.printed import printed
+from pacjax.pricing.policies.ridge import Dithered, ExploreThenCommit, Greedy, RidgeOFU, RidgeThompson
+
+__all__ = [
+    "MCILS",
+    "AbstractPolicy",
+    "Dithered",
+    "ExploreThenCommit",
+    "Greedy",
+    "PacOFU",
+    "RidgeOFU",
+    "RidgeThompson",
+    "Thompson",
+    "printed",
+]

@@ -1,0 +1,1 @@
+"""Pricing: confidence radii and bounds, the optimistic step, and policies."""

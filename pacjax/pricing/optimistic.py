@@ -1,0 +1,198 @@
+"""The optimistic price step."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from pacjax import _checks as check
+from pacjax._errors import InputError
+from pacjax._numerics import compiled, divide, in_default_precision, inverse_root, norm, root
+from pacjax.inference.likelihood import Matrix, Vector
+from pacjax.markets.noise import Gaussian
+from pacjax.markets.price_sets import AbstractPriceSet
+from pacjax.markets.seller import Seller, price_units
+
+
+class Forecast(NamedTuple):
+    """Expected demand at p is level + theta @ (p − centre)."""
+
+    theta: Matrix
+    level: Vector
+    centre: Vector
+
+
+class Optimism(NamedTuple):
+    """A confidence ellipsoid around a forecast.
+
+    With x the regressor at p, xᵀV⁻¹x = offset + ‖root @ (p − centre)‖².
+    """
+
+    radius: Vector
+    root: Matrix
+    offset: Float[Array, ""]
+    norm_bound: Float[Array, ""] | None = None
+
+
+class Objective(eqx.Module):
+    """The best revenue at p over the ellipsoid: (p − c)·forecast(p) + ‖radius ∘ (p − c)‖ √(xᵀV⁻¹x)."""
+
+    forecast: Forecast
+    optimism: Optimism | None
+    seller: Seller
+
+    def gain(self, price: Vector, anchor: Vector) -> Float[Array, ""]:
+        """The objective at `price`, less forecast revenue at `anchor` so that float32 can compare close prices."""
+        (theta, level, centre), optimism = self.forecast, self.optimism
+        margin, step = price - self.seller.costs, price - anchor
+        gain = step @ (level + theta @ (anchor - centre)) + margin @ (theta @ step)
+        if optimism is None:
+            return gain
+        bonus = norm(optimism.radius * margin) * self._width(price)
+        if optimism.norm_bound is not None:
+            # No Θ of norm at most K earns more than K‖p − c‖‖p − centre‖ from its slopes.
+            ceiling = optimism.norm_bound * norm(margin) * norm(price - centre) - margin @ (
+                theta @ (price - centre)
+            )
+            bonus = jnp.minimum(bonus, ceiling + norm(optimism.radius * margin) * jnp.sqrt(optimism.offset))
+        return gain + bonus
+
+    def _width(self, price: Vector) -> Float[Array, ""]:
+        assert self.optimism is not None
+        return root(
+            self.optimism.offset + jnp.sum((self.optimism.root @ (price - self.forecast.centre)) ** 2)
+        )
+
+    def curvature(self) -> Vector:
+        """A diagonal bound on the curvature of forecast revenue, by Gershgorin's circles in price units."""
+        units, theta = price_units(self.seller.prices, self.seller.n_products), self.forecast.theta
+        bound = jnp.abs(theta + theta.T) @ units / units
+        # Where revenue is flat, a step of about the whole price range is right.
+        floor = jnp.max(jnp.abs(self.forecast.level) * units + self.seller.noise.scale * units) / units**2
+        return self.seller.prices._metric(jnp.where(bound > 0, bound, floor))
+
+
+def ascend(objective: Objective, starts: Float[Array, "starts products"], n_steps: int) -> Vector:
+    """The best price that projected gradient ascent reaches from any of `starts`.
+
+    The step size starts at the inverse curvature. It grows after a gain, and a step that would
+    lose is not taken but shortened, so no start ends below where it began.
+    """
+    prices, anchor = objective.seller.prices, starts[0]
+    step_sizes = divide(1.0, objective.curvature())
+    evaluate = jax.value_and_grad(lambda price: objective.gain(price, anchor))
+
+    def climb(start: Vector) -> tuple[Vector, Array]:
+        def step(carry: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
+            trial, price, value, gradient, length = carry
+            trial_value, trial_gradient = evaluate(trial)
+            better = ~(trial_value <= value)  # True for NaN too, which must not be hidden.
+            price = jnp.where(better, trial, price)
+            value = jnp.where(better, trial_value, value)
+            gradient = jnp.where(better, trial_gradient, gradient)
+            length = jnp.where(better, jnp.minimum(1.25 * length, 1e6), 0.4 * length)
+            trial = prices.project(optax.apply_updates(price, length * step_sizes * gradient))
+            return (trial, price, value, gradient, length), None
+
+        first = (
+            start,
+            start,
+            jnp.full((), -jnp.inf, start.dtype),
+            jnp.zeros_like(start),
+            jnp.ones((), start.dtype),
+        )
+        (_, price, value, _, _), _ = jax.lax.scan(step, first, length=n_steps + 1)
+        return price, value
+
+    ends, values = jax.vmap(climb)(starts)
+    return jnp.where(jnp.any(jnp.isnan(values)), jnp.nan, ends[jnp.argmax(values)])
+
+
+def best_price(key: PRNGKeyArray, objective: Objective, start: Vector, n_starts: int, n_steps: int) -> Vector:
+    """Ascend from `start` and from `n_starts` − 1 random prices."""
+    prices = objective.seller.prices
+    others = jax.vmap(lambda key: prices.sample(key, len(start)))(jax.random.split(key, n_starts - 1))
+    return ascend(objective, jnp.concatenate([prices.project(start)[None], others]), n_steps)
+
+
+def optimistic_price(
+    key: PRNGKeyArray,
+    theta: Any,
+    baseline: Any,
+    gram: Any,
+    radius: Any,
+    prices: AbstractPriceSet,
+    *,
+    costs: Any = None,
+    norm_bound: float | None = None,
+    start: Any = None,
+    n_starts: int = 32,
+    n_steps: int = 300,
+) -> Float[Array, " products"]:
+    """The price with the best revenue over all Θ with Σᵢ Δᵢ V Δᵢᵀ / βᵢ² ≤ 1, where Δ = Θ − `theta`.
+
+    That revenue is p·(d0 + Θ̂p) + ‖β ∘ p‖ √(pᵀV⁻¹p). It is not concave, so the result is the best
+    of several local maxima.
+
+    Args:
+        key: A JAX random key, for the starts.
+        theta: The estimate Θ̂.
+        baseline: d0.
+        gram: V = Σ ppᵀ, positive definite.
+        radius: β: one number, or one for each product.
+        prices: The price set.
+        costs: Unit costs c. Revenue is then (p − c)·demand.
+        norm_bound: K. The part of the revenue beyond p·d0 is capped at K‖p‖², as ‖Θ‖ ≤ K implies.
+        start: The first start. The default is the middle of the price set.
+        n_starts: Starts in all.
+        n_steps: Gradient steps from each.
+    """
+    key, theta, gram = check.random_key(key), check.square("theta", theta), check.square("gram", gram)
+    n_products = len(theta)
+    if gram.shape != theta.shape:
+        raise InputError(f"gram has shape {gram.shape} and theta has shape {theta.shape}. They must match.")
+    if not check.is_traced(gram):
+        _check_gram(np.asarray(gram, float))
+    baseline = check.array("baseline", baseline, 0, 1)
+    seller = in_default_precision(Seller(n_products, prices, Gaussian(1.0), baseline=baseline, costs=costs))
+    radius = check.per_product("radius", check.non_negative("radius", radius, 0, 1), n_products)
+    bound = None if norm_bound is None else check.positive("norm_bound", norm_bound)
+    first = (
+        None if start is None else check.per_product("start", check.array("start", start, 0, 1), n_products)
+    )
+    counts = check.count("n_starts", n_starts), check.count("n_steps", n_steps)
+    return _solve(key, theta, gram, radius, bound, seller, first, *counts)
+
+
+def _check_gram(gram: np.ndarray) -> None:
+    sizes = np.sqrt(np.abs(np.outer(np.diag(gram), np.diag(gram))))
+    if np.any(np.abs(gram - gram.T) > 1e-4 * sizes):
+        raise InputError("gram must be symmetric. It is the sum of p pᵀ over past prices p.")
+    rounding = len(gram) * jnp.finfo(jnp.result_type(float)).eps
+    if np.any(np.diag(gram) <= 0) or np.linalg.eigvalsh(gram / sizes)[0] <= rounding:
+        raise InputError(
+            "gram must be positive definite, beyond rounding. Add a small multiple of the identity."
+        )
+
+
+@compiled
+def _solve(
+    key: PRNGKeyArray,
+    theta: Matrix,
+    gram: Matrix,
+    radius: Vector,
+    norm_bound: Array | None,
+    seller: Seller,
+    start: Vector | None,
+    n_starts: int,
+    n_steps: int,
+) -> Vector:
+    assert seller.baseline is not None
+    forecast = Forecast(theta, seller.baseline, jnp.zeros_like(radius))
+    objective = Objective(forecast, Optimism(radius, inverse_root(gram), jnp.zeros(()), norm_bound), seller)
+    first = seller.prices._middle(len(theta))[0] if start is None else start
+    return best_price(key, objective, first, n_starts, n_steps)

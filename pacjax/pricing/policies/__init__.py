@@ -1,0 +1,1 @@
+"""Policies, one family a file."""

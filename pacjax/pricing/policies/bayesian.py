@@ -1,0 +1,254 @@
+"""Policies that keep a Markov chain on the Gibbs posterior, warm from period to period."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from pacjax import _checks as check
+from pacjax._errors import InputError
+from pacjax._numerics import divide, select, when
+from pacjax.inference.chain import Chain, Kernel
+from pacjax.inference.health import Health
+from pacjax.inference.likelihood import Likelihood, Matrix, Vector
+from pacjax.inference.priors.base import AbstractPrior, checked_prior
+from pacjax.inference.priors.spectral import AbstractSpectral
+from pacjax.inference.rescaling import checked_rescaling
+from pacjax.inference.samplers import AbstractSampler, checked_sampler
+from pacjax.inference.statistics import Statistics
+from pacjax.markets.market import Market
+from pacjax.markets.seller import Seller, price_units
+from pacjax.pricing import theory
+from pacjax.pricing.ledger import Ledger
+from pacjax.pricing.policies.base import AbstractLearner, level_error
+from pacjax.pricing.radii import AbstractRadius, Guaranteed, checked_radius
+
+# Θ̂ is a moving average of the chain's estimates, in which the latest has this weight.
+_LATEST_WEIGHT = 0.25
+
+
+class Belief(NamedTuple):
+    chain: Chain
+    draw: Matrix
+    mean: Matrix
+    next_refresh: Int[Array, ""]
+
+
+class State(NamedTuple):
+    ledger: Ledger
+    statistics: Statistics
+    belief: Belief
+    # For each product, the signed sums of its price and its demand over its probes.
+    probes: Float[Array, "2 products"]
+
+
+class AbstractBayesian(AbstractLearner):
+    prior: AbstractPrior
+    sampler: AbstractSampler
+    # None stands for the paper's C₁.
+    temperature: Float[Array, ""] | None
+    rescale: str = eqx.field(static=True)
+    norm_bound: Float[Array, ""] | None
+    refresh: Float[Array, ""]
+    transitions: int = eqx.field(static=True)
+    diagonal_probes: int = eqx.field(static=True)
+    penalty: Float[Array, ""]
+
+    def _configure_posterior(
+        self, prior: Any, sampler: Any, temperature: Any, rescale: Any, norm_bound: Any
+    ) -> None:
+        self.prior, self.sampler = checked_prior(prior), checked_sampler(sampler)
+        self.norm_bound = None if norm_bound is None else check.positive("norm_bound", norm_bound)
+        rescaling = checked_rescaling(rescale, norm_bound)
+        self.rescale = "none" if rescaling is None else rescaling.kind
+        if not isinstance(temperature, str):
+            self.temperature = check.positive("temperature", temperature)
+        elif check.choice("temperature", temperature, ("printed",)) and norm_bound is None:
+            raise InputError("temperature='printed' needs norm_bound, the K in the paper's constant C₁.")
+        else:
+            self.temperature = None
+
+    def _configure_schedule(self, refresh: Any, transitions: Any, diagonal_probes: Any) -> None:
+        self.refresh = check.non_negative("refresh", refresh)
+        self.transitions = check.count("transitions", transitions)
+        self.diagonal_probes = check.count("diagonal_probes", diagonal_probes, 0)
+        if self.diagonal_probes and not isinstance(self.prior, AbstractSpectral):
+            raise InputError("diagonal_probes is for the spectral priors. Leave it at 0 with any other.")
+
+    @property
+    def _kernel(self) -> Kernel:
+        return Kernel(self.prior, self.sampler, checked_rescaling(self.rescale, self.norm_bound))
+
+    def _check(self, seller: Seller) -> None:
+        self.prior._check(seller)
+
+    def _variance(self, seller: Seller) -> Vector:
+        """The C of λ = t / 2C, for each product."""
+        if self.temperature is not None:
+            return self.temperature * seller.noise.scale**2
+        assert self.norm_bound is not None
+        return jnp.full(seller.n_products, theory.c1(seller, self.norm_bound))
+
+    def _first_phase(self, seller: Seller) -> int:
+        return 2 * self.diagonal_probes * seller.n_products
+
+    def _init(self, key: PRNGKeyArray, seller: Seller) -> State:
+        ledger = Ledger.open(seller, self.penalty)
+        chain, guess = self._kernel.start(key, ledger.scales), jnp.diag(ledger.scales.own_slope)
+        belief = Belief(chain, guess, guess, jnp.asarray(max(1, self._first_phase(seller)), int))
+        return State(ledger, Statistics.empty(seller.n_products), belief, jnp.zeros((2, seller.n_products)))
+
+    def _update(self, key: PRNGKeyArray, state: State, price: Vector, demand: Vector) -> State:
+        seller, probes = state.ledger.seller, state.probes
+        if self.diagonal_probes:
+            probing = state.ledger.count < self._first_phase(seller)
+            probes += probing * _probe_direction(state.ledger)[None] * jnp.stack([price, demand])
+        ledger, statistics = (
+            state.ledger.add(price, demand, self.penalty)[0],
+            state.statistics.add(price, demand),
+        )
+
+        def refresh(belief: Belief) -> Belief:
+            start_key, step_key = jax.random.split(key)
+            kernel, scales, chain = self._kernel, ledger.scales, belief.chain
+            if self.diagonal_probes:
+                scales = dataclasses.replace(scales, pinned=divide(probes[1], probes[0]))
+            if seller.baseline is None:
+                # Only now is the size of the market known.
+                chain = select(chain.health.transitions == 0, kernel.start(start_key, scales), chain)
+            likelihood = Likelihood.of(statistics, seller.baseline, self._variance(seller))
+            chain, estimates = jax.lax.scan(
+                lambda chain, key: kernel.step(key, chain, scales, likelihood, adapt=True),
+                chain,
+                jax.random.split(step_key, self.transitions),
+            )
+            weight = jnp.maximum(_LATEST_WEIGHT, self.transitions / chain.health.transitions)
+            mean = belief.mean + weight * (jnp.mean(estimates, axis=0) - belief.mean)
+            wait = jnp.clip(self.refresh * ledger.count, 1, 2**30).astype(int)
+            return Belief(chain, kernel.theta(chain.draw, scales), mean, ledger.count + wait)
+
+        return State(
+            ledger, statistics, when(ledger.count >= state.belief.next_refresh, refresh, state.belief), probes
+        )
+
+    def _after_probes(self, ledger: Ledger, price: Vector) -> Vector:
+        """`price`, once the first phase is over. A probe sends one price to its limit, up and then down."""
+        if not self.diagonal_probes:
+            return price
+        prices, n_products = ledger.seller.prices, ledger.seller.n_products
+        far = prices._middle(n_products)[0] + 1e6 * price_units(prices, n_products) * _probe_direction(ledger)
+        return jnp.where(ledger.count < self._first_phase(ledger.seller), prices.project(far), price)
+
+    def estimate(self, state: State) -> Matrix:
+        return state.belief.mean
+
+    def _health(self, state: State) -> Health:
+        return state.belief.chain.health
+
+
+def _probe_direction(ledger: Ledger) -> Vector:
+    pair, downwards = jnp.divmod(ledger.count, 2)
+    return (1 - 2 * downwards) * jax.nn.one_hot(pair % ledger.seller.n_products, ledger.seller.n_products)
+
+
+class PacOFU(AbstractBayesian):
+    """The paper's policy: optimism around the mean of the Gibbs posterior.
+
+    Args:
+        prior: One of `pacjax.priors`.
+        sampler: One of `pacjax.samplers`. The default is `HMC()`.
+        radius: A number for `radii.Calibrated` with that scale, that object, or one of `pacjax.theory`.
+        temperature: The C of λ = t / 2C as a multiple of σ², or "printed" for the paper's C₁.
+        rescale: Z: "none", "clip" or "sphere" (the paper's).
+        norm_bound: K ≥ ‖Θ‖. If given, optimistic revenue is capped by what such a Θ could earn.
+        refresh: The posterior is refreshed whenever the history has grown by this share. At 0, every period.
+        transitions: Transitions of the chain in each refresh.
+        diagonal_probes: For spectral priors: first learn each own-price slope from this many pairs
+            of probes, and then hold it fixed.
+        penalty: The ridge in the ellipsoid's V, as in `Greedy`.
+        n_starts, n_steps: As in `Greedy`.
+    """
+
+    radius: AbstractRadius
+
+    def __init__(
+        self,
+        prior: AbstractPrior,
+        sampler: AbstractSampler | None = None,
+        *,
+        radius: AbstractRadius | float = 1.0,
+        temperature: float | str = 1.0,
+        rescale: str = "none",
+        norm_bound: float | None = None,
+        refresh: float = 0.005,
+        transitions: int = 1,
+        diagonal_probes: int = 0,
+        penalty: float = 1.0,
+        n_starts: int = 2,
+        n_steps: int = 5,
+    ) -> None:
+        self._configure_posterior(prior, sampler, temperature, rescale, norm_bound)
+        self._configure_schedule(refresh, transitions, diagonal_probes)
+        self._configure_search(n_starts, n_steps)
+        self.penalty = check.positive("penalty", penalty)
+        self.radius = checked_radius(radius)
+        if isinstance(self.radius, Guaranteed):
+            raise InputError(
+                "radius: the guaranteed radius holds for ridge regression alone. Use it with RidgeOFU."
+            )
+
+    def _check(self, seller: Seller) -> None:
+        super()._check(seller)
+        self.radius._check(seller)
+
+    def _price(self, key: PRNGKeyArray, state: State) -> Vector:
+        ledger = state.ledger
+        optimism = ledger.optimism(self.radius._now(ledger), self.norm_bound)
+        return self._after_probes(
+            ledger, self._search(key, ledger, ledger.forecast(state.belief.mean), optimism)
+        )
+
+    def _distance(self, state: State, market: Market) -> Array:
+        """The paper's √tr(ΔVΔᵀ) / β, with no ridge in V."""
+        ledger, seller = state.ledger, state.ledger.seller
+        likelihood = Likelihood.of(state.statistics, seller.baseline, seller.noise.scale**2)
+        squares = likelihood.squares(state.belief.mean - market.theta)
+        squares += level_error(ledger, state.belief.mean, market) ** 2
+        return jnp.sqrt(jnp.sum(jnp.maximum(squares, 0.0) / self.radius._now(ledger) ** 2))
+
+
+class Thompson(AbstractBayesian):
+    """Charge the best price for the chain's latest draw. The arguments are as in `PacOFU`."""
+
+    def __init__(
+        self,
+        prior: AbstractPrior,
+        sampler: AbstractSampler | None = None,
+        *,
+        temperature: float | str = 1.0,
+        rescale: str = "none",
+        norm_bound: float | None = None,
+        refresh: float = 0.005,
+        transitions: int = 1,
+        diagonal_probes: int = 0,
+        n_starts: int = 2,
+        n_steps: int = 10,
+    ) -> None:
+        self._configure_posterior(prior, sampler, temperature, rescale, norm_bound)
+        self._configure_schedule(refresh, transitions, diagonal_probes)
+        self._configure_search(n_starts, n_steps)
+        self.penalty = check.positive("penalty", 1.0)
+
+    def _price(self, key: PRNGKeyArray, state: State) -> Vector:
+        search_key, level_key = jax.random.split(key)
+        ledger = state.ledger
+        forecast = ledger.forecast(state.belief.draw)
+        if ledger.seller.baseline is None:
+            spread = jnp.sqrt(self._variance(ledger.seller) * ledger.level_variance)
+            forecast = forecast._replace(
+                level=forecast.level + spread * jax.random.normal(level_key, spread.shape)
+            )
+        return self._after_probes(ledger, self._search(search_key, ledger, forecast))

@@ -1,0 +1,49 @@
+"""The algorithm as the paper prints it."""
+
+from typing import Any
+
+from pacjax import _checks as check
+from pacjax.inference.priors.base import AbstractPrior
+from pacjax.inference.priors.l0 import L0
+from pacjax.inference.priors.off_diagonal import OffDiagonal
+from pacjax.inference.priors.spectral import SpectralPowers, SpectralScaling
+from pacjax.pricing import theory
+from pacjax.pricing.policies.bayesian import PacOFU
+
+# The paper's V has no ridge. This one is negligible, and keeps V⁻¹ finite in the first N periods.
+_NEGLIGIBLE_PENALTY = 1e-4
+
+
+def printed(guarantee: theory.AbstractGuarantee, **changes: Any) -> PacOFU:
+    """The paper's algorithm for one of its four priors, with nothing mended.
+
+    That is the printed prior and radius, Z(Θ) = KΘ/‖Θ‖, λ = t/2C₁, the cap that ‖Θ‖ ≤ K implies,
+    and a refresh in every period. For the paper's price set, give the market a `Ball`.
+
+    Args:
+        guarantee: `theory.L0`, `theory.OffDiagonal`, `theory.SpectralScaling` or
+            `theory.SpectralPowers`. It names the prior, and holds K and the radius's constants.
+        **changes: Any arguments of `PacOFU`, in place of the printed ones.
+    """
+    check.instance("guarantee", guarantee, theory.AbstractGuarantee, "pacjax.theory.L0(2.0, support_size=60)")
+    settings = {
+        "prior": _prior(guarantee),
+        "radius": guarantee,
+        "temperature": "printed",
+        "rescale": "sphere",
+        "norm_bound": guarantee.norm_bound,
+        "refresh": 0.0,
+        "penalty": _NEGLIGIBLE_PENALTY,
+    }
+    return PacOFU(**settings | changes)
+
+
+def _prior(guarantee: Any) -> AbstractPrior:
+    if isinstance(guarantee, theory.L0):
+        return L0(alpha=guarantee.alpha, printed=True)
+    kinds: dict[type, Any] = {
+        theory.OffDiagonal: OffDiagonal,
+        theory.SpectralScaling: SpectralScaling,
+        theory.SpectralPowers: SpectralPowers,
+    }
+    return kinds[type(guarantee)](printed=True)

@@ -1,0 +1,204 @@
+"""Policies that estimate Θ by ridge regression, with no use of its structure."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from pacjax import _checks as check
+from pacjax._numerics import Sum, divide, factorisation, operator_norm, select
+from pacjax.inference.likelihood import Matrix, Vector
+from pacjax.markets.market import Market
+from pacjax.markets.seller import Seller
+from pacjax.pricing.ledger import Ledger
+from pacjax.pricing.optimistic import Forecast
+from pacjax.pricing.policies.base import AbstractLearner, level_error
+from pacjax.pricing.radii import AbstractRadius, checked_radius
+
+
+class Ridge(NamedTuple):
+    """Recursive least squares, shrunk towards the own-price slopes that the seller would guess."""
+
+    ledger: Ledger
+    theta: Sum
+
+    @classmethod
+    def open(cls, seller: Seller, penalty: Array) -> "Ridge":
+        ledger = Ledger.open(seller, penalty)
+        return cls(ledger, Sum.of(jnp.diag(ledger.scales.own_slope)))
+
+    def add(self, price: Vector, demand: Vector, penalty: Array) -> "Ridge":
+        ledger, x, y, gain = self.ledger.add(price, demand, penalty)
+        theta = self.theta.add(jnp.outer(y - self.theta.value @ x, gain))
+        if ledger.seller.baseline is None:
+            theta = select(ledger.count == 1, Sum.of(jnp.diag(ledger.scales.own_slope)), theta)
+        return Ridge(ledger, theta)
+
+    @property
+    def forecast(self) -> Forecast:
+        return self.ledger.forecast(self.theta.value)
+
+
+class AbstractRidge(AbstractLearner):
+    penalty: Float[Array, ""]
+
+    def _configure(self, penalty: float, n_starts: int, n_steps: int) -> None:
+        self.penalty = check.positive("penalty", penalty)
+        self._configure_search(n_starts, n_steps)
+
+    def _init(self, key: PRNGKeyArray, seller: Seller) -> Ridge:
+        return Ridge.open(seller, self.penalty)
+
+    def _update(self, key: PRNGKeyArray, state: Ridge, price: Vector, demand: Vector) -> Ridge:
+        return state.add(price, demand, self.penalty)
+
+    def estimate(self, state: Ridge) -> Matrix:
+        return state.theta.value
+
+
+class Greedy(AbstractRidge):
+    """Charge the best price for the ridge estimate, and never explore.
+
+    Args:
+        penalty: The ridge. At 1, a slope's prior standard deviation is half a typical own-price slope.
+        n_starts: Starts of the price search: the last price, and random others.
+        n_steps: Gradient steps from each start.
+    """
+
+    def __init__(self, *, penalty: float = 1.0, n_starts: int = 2, n_steps: int = 5) -> None:
+        self._configure(penalty, n_starts, n_steps)
+
+    def _price(self, key: PRNGKeyArray, state: Ridge) -> Vector:
+        return self._search(key, state.ledger, state.forecast)
+
+
+class Dithered(AbstractRidge):
+    """The greedy price plus normal noise of `scale` × t^(−1/4) × half the price range.
+
+    Other arguments as in `Greedy`.
+    """
+
+    scale: Float[Array, ""]
+
+    def __init__(
+        self, *, scale: float = 0.5, penalty: float = 1.0, n_starts: int = 2, n_steps: int = 5
+    ) -> None:
+        self._configure(penalty, n_starts, n_steps)
+        self.scale = check.non_negative("scale", scale)
+
+    def _price(self, key: PRNGKeyArray, state: Ridge) -> Vector:
+        search_key, noise_key = jax.random.split(key)
+        seller = state.ledger.seller
+        spread = (
+            self.scale * seller.prices._middle(seller.n_products)[1] * (state.ledger.count + 1.0) ** -0.25
+        )
+        greedy = self._search(search_key, state.ledger, state.forecast)
+        return seller.prices.project(greedy + spread * jax.random.normal(noise_key, greedy.shape))
+
+
+class ExploreThenCommit(AbstractRidge):
+    """Explore for `periods`, then stop learning and charge the best price for that estimate.
+
+    While it explores, each price is the middle of its range, plus or minus `scale` × half the range
+    at random. Other arguments as in `Greedy`.
+    """
+
+    periods: Float[Array, ""]
+    scale: Float[Array, ""]
+
+    def __init__(
+        self,
+        *,
+        periods: int = 300,
+        scale: float = 0.5,
+        penalty: float = 1.0,
+        n_starts: int = 2,
+        n_steps: int = 5,
+    ) -> None:
+        self._configure(penalty, n_starts, n_steps)
+        self.periods = check.positive("periods", periods)
+        self.scale = check.fraction("scale", scale, allow_one=True)
+
+    def _price(self, key: PRNGKeyArray, state: Ridge) -> Vector:
+        search_key, sign_key = jax.random.split(key)
+        seller = state.ledger.seller
+        middle, reach = seller.prices._middle(seller.n_products)
+        probe = seller.prices.project(
+            middle + self.scale * reach * jax.random.rademacher(sign_key, middle.shape)
+        )
+        return jnp.where(
+            state.ledger.count < self.periods, probe, self._search(search_key, state.ledger, state.forecast)
+        )
+
+    def _update(self, key: PRNGKeyArray, state: Ridge, price: Vector, demand: Vector) -> Ridge:
+        committed = state._replace(ledger=dataclasses.replace(state.ledger, last_price=price))
+        return select(state.ledger.count < self.periods, state.add(price, demand, self.penalty), committed)
+
+
+class RidgeThompson(AbstractRidge):
+    """Charge the best price for a draw from the ridge posterior, with its spread times `scale`.
+
+    Other arguments as in `Greedy`.
+    """
+
+    scale: Float[Array, ""]
+
+    def __init__(
+        self, *, scale: float = 0.5, penalty: float = 1.0, n_starts: int = 2, n_steps: int = 10
+    ) -> None:
+        self._configure(penalty, n_starts, n_steps)
+        self.scale = check.non_negative("scale", scale)
+
+    def _price(self, key: PRNGKeyArray, state: Ridge) -> Vector:
+        search_key, draw_key = jax.random.split(key)
+        ledger, (theta, level, centre) = state.ledger, state.forecast
+        n_products = len(theta)
+        noise = (
+            self.scale
+            * ledger.seller.noise.scale[:, None]
+            * jax.random.normal(draw_key, (n_products, n_products + 1))
+        )
+        draw = Forecast(
+            theta + noise[:, 1:] @ ledger.root.value, level + noise[:, 0] * ledger.level_variance**0.5, centre
+        )
+        return self._search(search_key, ledger, draw)
+
+
+class RidgeOFU(AbstractRidge):
+    """Optimism around the ridge estimate.
+
+    Args:
+        radius: One of `pacjax.radii`, or a number for `Calibrated` with that scale.
+        penalty, n_starts, n_steps: As in `Greedy`.
+    """
+
+    radius: AbstractRadius
+
+    def __init__(
+        self,
+        *,
+        radius: AbstractRadius | float = 1.0,
+        penalty: float = 1.0,
+        n_starts: int = 2,
+        n_steps: int = 5,
+    ) -> None:
+        self._configure(penalty, n_starts, n_steps)
+        self.radius = checked_radius(radius)
+
+    def _check(self, seller: Seller) -> None:
+        self.radius._check(seller)
+
+    def _price(self, key: PRNGKeyArray, state: Ridge) -> Vector:
+        return self._search(
+            key, state.ledger, state.forecast, state.ledger.optimism(self.radius._now(state.ledger))
+        )
+
+    def _distance(self, state: Ridge, market: Market) -> Array:
+        """In the operator norm, which is all that the optimistic revenue depends on."""
+        ledger, theta = state.ledger, state.theta.value
+        slopes = factorisation(jnp.linalg.solve)(ledger.root.value.T, (theta - market.theta).T).T
+        errors = jnp.column_stack([slopes, level_error(ledger, theta, market)])
+        radius = self.radius._now(ledger)
+        return jnp.where(jnp.all(radius > 0), operator_norm(divide(errors, radius[:, None])), jnp.inf)

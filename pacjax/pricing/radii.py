@@ -1,0 +1,82 @@
+"""Radii of the confidence ellipsoid that need no constant from the paper."""
+
+import abc
+import math
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from pacjax import _checks as check
+from pacjax._errors import InputError
+from pacjax.inference.likelihood import Vector
+from pacjax.markets.seller import Seller
+from pacjax.pricing.ledger import Ledger
+
+
+class AbstractRadius(eqx.Module):
+    """β for each product, as the history grows."""
+
+    def _check(self, seller: Seller) -> None:
+        """Raise if this radius does not apply to the seller."""
+
+    @abc.abstractmethod
+    def _now(self, ledger: Ledger) -> Vector:
+        """The radius after the periods in `ledger`."""
+
+
+class Calibrated(AbstractRadius):
+    """β = scale × σ × (log(e + t/N) / 5)^growth. It earns well, and carries no coverage guarantee.
+
+    The last factor is 1 after about 150 periods a product. Without it, regret on dense markets
+    grows faster than √T.
+    """
+
+    scale: Float[Array, ""]
+    growth: Float[Array, ""]
+
+    def __init__(self, scale: float = 1.0, *, growth: float = 1.0) -> None:
+        self.scale = check.non_negative("scale", scale)
+        self.growth = check.non_negative("growth", growth)
+
+    def _now(self, ledger: Ledger) -> Vector:
+        age = jnp.log(math.e + ledger.count / ledger.seller.n_products) / 5
+        return self.scale * age**self.growth * ledger.seller.noise.scale
+
+
+class Guaranteed(AbstractRadius):
+    """An operator-norm radius for `RidgeOFU`, with β² = O(N log t).
+
+    If ‖Θ‖ ≤ `norm_bound` and the noise is Gaussian or uniform, the set holds Θ in all periods at once
+    with probability at least 1 − `failure_probability`. It is the self-normalised bound for each of
+    the at most 5ᴺ directions of a ½-net of the sphere, which sees 7/8 of any operator norm, plus the
+    ridge's bias.
+    """
+
+    norm_bound: Float[Array, ""]
+    failure_probability: Float[Array, ""]
+
+    def __init__(self, norm_bound: float, *, failure_probability: float = 0.05) -> None:
+        self.norm_bound = check.positive("norm_bound", norm_bound)
+        self.failure_probability = check.fraction("failure_probability", failure_probability)
+
+    def _check(self, seller: Seller) -> None:
+        require_baseline(seller, "The guaranteed radius")
+
+    def _now(self, ledger: Ledger) -> Vector:
+        scales = ledger.scales
+        union = scales.n_products * math.log(5) - jnp.log(self.failure_probability)
+        distance = self.norm_bound + jnp.max(jnp.abs(scales.own_slope))
+        bias = distance * jnp.sqrt(jnp.max(ledger.ridge)) / jnp.min(scales.noise)
+        return (8 / 7 * jnp.sqrt(2 * union + ledger.log_growth.value) + bias) * scales.noise
+
+
+def require_baseline(seller: Seller, subject: str) -> None:
+    if seller.baseline is None:
+        raise InputError(f"{subject} assumes a known baseline. Give the baseline, or use the default radius.")
+
+
+def checked_radius(radius: Any) -> AbstractRadius:
+    """A number stands for the calibrated radius of that scale."""
+    return radius if isinstance(radius, AbstractRadius) else Calibrated(check.non_negative("radius", radius))

@@ -1,0 +1,1 @@
+"""Simulation: one episode, blocks of seeds, and their result."""

@@ -1,0 +1,131 @@
+"""One seed of one policy on one market."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int, PRNGKeyArray
+
+from pacjax import _checks as check
+from pacjax._errors import InputError
+from pacjax._numerics import Sum, norm
+from pacjax.markets.market import AbstractMarket, Market
+from pacjax.markets.quadratic import Optimum
+from pacjax.markets.seller import Seller
+from pacjax.pricing.policies.base import AbstractPolicy
+from pacjax.simulation.run import Status
+
+MarketSource = AbstractMarket | Callable[[PRNGKeyArray], AbstractMarket]
+
+# A seed's market and shocks have streams of their own, so that all policies meet the same ones.
+_MARKET, _SHOCKS, _INIT, _POLICY = range(4)
+
+
+def market_key(key: PRNGKeyArray, seed: Array | int) -> PRNGKeyArray:
+    return jax.random.fold_in(jax.random.fold_in(key, seed), _MARKET)
+
+
+class Progress(NamedTuple):
+    state: Any
+    price: Array
+    regret: Sum
+    feasible: Bool[Array, ""]
+
+
+class Episode(NamedTuple):
+    key: PRNGKeyArray
+    # None if all seeds share one market.
+    market: AbstractMarket | None
+    optimum: Optimum
+    progress: Progress
+
+
+class Experiment(eqx.Module):
+    """What all seeds share."""
+
+    source: MarketSource
+    policy: AbstractPolicy
+    known_baseline: bool = eqx.field(static=True)
+    record_prices: bool = eqx.field(static=True)
+    record_coverage: bool = eqx.field(static=True)
+
+    def market(self, key: PRNGKeyArray) -> AbstractMarket:
+        if isinstance(self.source, AbstractMarket):
+            return self.source
+        return check.instance(
+            "What market(key) returns", self.source(key), AbstractMarket, "pacjax.Market(...)"
+        )
+
+    def seller(self, market: AbstractMarket) -> Seller:
+        seller = market.seller()
+        return (
+            seller
+            if self.known_baseline
+            else eqx.tree_at(lambda s: s.baseline, seller, None, is_leaf=_is_none)
+        )
+
+    def start(self, key: PRNGKeyArray, seed: Int[Array, ""]) -> Episode:
+        market, key = self.market(market_key(key, seed)), jax.random.fold_in(key, seed)
+        optimum = market.clairvoyant()
+        state = self.policy.init(jax.random.fold_in(key, _INIT), self.seller(market))
+        progress = Progress(state, jnp.zeros_like(optimum.price), Sum.of(jnp.zeros(())), jnp.ones((), bool))
+        # Strong types, so that the state that comes back from the period loop has the same ones.
+        progress = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), progress)
+        return Episode(key, None if market is self.source else market, optimum, progress)
+
+    def _market_of(self, episode: Episode) -> AbstractMarket:
+        return self.market(episode.key) if episode.market is None else episode.market
+
+    def advance(self, episode: Episode, first: Int[Array, ""], last: Int[Array, ""]) -> Episode:
+        """Play periods `first` to `last` − 1. The bounds are traced, so no horizon needs a new compilation."""
+        market = self._market_of(episode)
+        shocks_key, policy_key = (
+            jax.random.fold_in(episode.key, _SHOCKS),
+            jax.random.fold_in(episode.key, _POLICY),
+        )
+
+        def period(index: Array, progress: Progress) -> Progress:
+            price_key, update_key = jax.random.split(jax.random.fold_in(policy_key, index))
+            price = jnp.asarray(self.policy.price(price_key, progress.state), progress.price.dtype)
+            if price.shape != progress.price.shape:
+                raise InputError(
+                    f"policy.price returned shape {price.shape}. It must be {progress.price.shape}."
+                )
+            demand = market.demand(jax.random.fold_in(shocks_key, index), price)
+            return Progress(
+                self.policy.update(update_key, progress.state, price, demand),
+                price,
+                progress.regret.add(market.regret(price, episode.optimum.price)),
+                progress.feasible & market.seller().prices.contains(price),
+            )
+
+        return episode._replace(progress=jax.lax.fori_loop(first, last, period, episode.progress))
+
+    def measure(self, episode: Episode) -> dict[str, Array]:
+        """What a checkpoint records, under the names of `Run`'s fields."""
+        market, (state, price, regret, feasible) = self._market_of(episode), episode.progress
+        estimate, health = self.policy.estimate(state), self.policy._health(state)
+        record = {"regret": regret.value, "certified": episode.optimum.certified}
+        finite = jnp.isfinite(regret.value)
+        if estimate is not None:
+            finite &= jnp.all(jnp.isfinite(estimate))
+            if isinstance(market, Market):
+                record["error"] = norm(estimate - market.theta)
+        if health is not None:
+            record |= {"acceptance": health.acceptance, "divergences": health.divergences}
+        if self.record_prices:
+            record["prices"] = price
+        if self.record_coverage and isinstance(market, Market):
+            distance = self.policy._distance(state, market)
+            record |= {} if distance is None else {"distance": distance}
+        stuck = jnp.zeros((), bool) if health is None else health.stuck
+        faults = [Status.NON_FINITE, Status.INFEASIBLE_PRICE, Status.STUCK]
+        return record | {
+            "status": jnp.select([~finite, ~feasible, stuck], [int(fault) for fault in faults], 0)
+        }
+
+
+def _is_none(value: Any) -> bool:
+    return value is None

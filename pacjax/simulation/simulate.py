@@ -1,0 +1,116 @@
+"""Simulate a policy over many seeds."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from pacjax import _checks as check
+from pacjax._errors import HealthWarning, InputError
+from pacjax._numerics import in_default_precision
+from pacjax.markets.market import AbstractMarket
+from pacjax.pricing.policies.base import AbstractPolicy
+from pacjax.simulation.blocks import default_block_size, run_on_devices, run_traced
+from pacjax.simulation.episode import Experiment, MarketSource
+from pacjax.simulation.run import Run, describe_failures
+
+
+def simulate(
+    key: PRNGKeyArray,
+    market: MarketSource,
+    policy: AbstractPolicy,
+    horizon: int,
+    n_seeds: int = 1,
+    *,
+    checkpoints: int | Sequence[int] = 50,
+    known_baseline: bool = True,
+    record_prices: bool = False,
+    record_coverage: bool = False,
+    block_size: int | None = None,
+    progress: Callable[[float], None] | None = None,
+) -> Run:
+    """Play `policy` for `horizon` periods on each of `n_seeds` seeds.
+
+    Called directly, it uses every local device, or every core of a CPU, and warns with
+    `HealthWarning` if a seed fails. Inside jit or vmap it is one computation on one device, and the
+    caller reads `Run.ok`. Under one key, all policies meet the same markets and shocks.
+
+    Args:
+        key: A JAX random key.
+        market: A market, or a function from a key to a market, such as one of `pacjax.generators`.
+        policy: One of `pacjax.policies`, or your own.
+        horizon: The number of periods.
+        n_seeds: The number of independent runs.
+        checkpoints: The periods to record, or at most how many: half evenly spaced and half evenly
+            in log t. The horizon is always one.
+        known_baseline: Whether the policy is told the baseline. If not, it learns it.
+        record_prices: Record the price at each checkpoint.
+        record_coverage: Record how far the truth lies from the confidence set's centre.
+        block_size: Seeds that run side by side. The default suits the device.
+        progress: Called from time to time with the share of the work that is done.
+    """
+    key = check.random_key(key)
+    n_seeds, periods = check.count("n_seeds", n_seeds), checkpoint_periods(horizon, checkpoints)
+    if not callable(market) or isinstance(market, type):
+        check.instance("market", market, AbstractMarket, "pacjax.Market(...) or pacjax.generators.L0(20)")
+    experiment = Experiment(
+        market,
+        check.instance("policy", policy, AbstractPolicy, "pacjax.policies.Greedy()"),
+        check.flag("known_baseline", known_baseline),
+        check.flag("record_prices", record_prices),
+        check.flag("record_coverage", record_coverage),
+    )
+    n_products = check_experiment(experiment)
+    block_size = (
+        default_block_size(n_products) if block_size is None else check.count("block_size", block_size)
+    )
+    seeds = np.arange(-(-n_seeds // block_size) * block_size).reshape(-1, block_size)
+    experiment = in_default_precision(experiment)
+
+    # Inside jit even a constant is traced.
+    traced = check.is_traced(key, experiment, jax.device_put(0))
+    if traced:
+        records = run_traced(experiment, key, periods, seeds)
+    else:
+        records = run_on_devices(experiment, key, periods, seeds, progress)
+    fields = {name: jnp.asarray(value[:n_seeds]) for name, value in records.items()}
+    run = Run(periods=jnp.asarray(periods), block_size=block_size, **fields)
+    if not traced and (failures := describe_failures(np.asarray(run.status))):
+        warnings.warn(
+            f"{failures}. Their rows are kept: select the others with run.ok.", HealthWarning, stacklevel=2
+        )
+    return run
+
+
+def check_experiment(experiment: Experiment) -> int:
+    """Raise, before anything compiles, if the policy cannot serve the market. Returns the number of products."""
+    source = experiment.source
+    market = source if isinstance(source, AbstractMarket) else eqx.filter_eval_shape(_any_market, experiment)
+    seller = eqx.filter_eval_shape(experiment.seller, market)
+    if seller.costs.ndim != 1:
+        raise InputError("market is a batch of markets. Simulate it with jax.vmap, or one market at a time.")
+    experiment.policy._check(seller)
+    return seller.n_products
+
+
+def _any_market(experiment: Experiment) -> AbstractMarket:
+    return experiment.market(jax.random.key(0))
+
+
+def checkpoint_periods(horizon: Any, checkpoints: Any) -> np.ndarray:
+    horizon = check.count("horizon", horizon)
+    if np.ndim(checkpoints):
+        periods = np.array([check.count("checkpoints", period) for period in checkpoints], int)
+        if np.any(periods > horizon):
+            raise InputError(f"checkpoints holds {periods.max()}, which is past the horizon of {horizon}.")
+    elif (count := check.count("checkpoints", checkpoints)) >= horizon:
+        periods = np.arange(1, horizon + 1)
+    else:
+        evenly = np.linspace(0, horizon, count - count // 2 + 1)[1:]
+        periods = np.rint(np.append(evenly, np.geomspace(1, horizon, count // 2, endpoint=False))).astype(int)
+    return np.unique(np.append(periods, horizon))
