@@ -22,6 +22,9 @@ if TYPE_CHECKING:
     from pacjax.report.plots import plot_regret
     from pacjax.simulation.run import Run, Status
     from pacjax.simulation.simulate import simulate
+    from pacjax.sweeps.results import load_results
+    from pacjax.sweeps.summary import summarise
+    from pacjax.workflows import sweep
 
 __all__ = [
     "AbstractMarket",
@@ -37,6 +40,7 @@ __all__ = [
     "Status",
     "generators",
     "load_market",
+    "load_results",
     "noise",
     "optimistic_price",
     "plot_regret",
@@ -47,6 +51,8 @@ __all__ = [
     "samplers",
     "save_market",
     "simulate",
+    "summarise",
+    "sweep",
     "theory",
 ]
 
@@ -63,11 +69,14 @@ _HOMES = {
     "Seller": "markets.seller",
     "Status": "simulation.run",
     "load_market": "market_file",
+    "load_results": "sweeps.results",
     "optimistic_price": "pricing.optimistic",
     "plot_regret": "report.plots",
     "sample_posterior": "inference.posterior",
     "save_market": "market_file",
     "simulate": "simulation.simulate",
+    "summarise": "sweeps.summary",
+    "sweep": "workflows",
 }
 
 

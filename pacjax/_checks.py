@@ -12,6 +12,8 @@ from jaxtyping import Array, PRNGKeyArray
 from pacjax._errors import InputError, suggest
 
 T = TypeVar("T")
+# A numeric setting. Under vmap it is an array.
+Number = float | Array
 
 _RANKS = {0: "one number", 1: "a list of numbers", 2: "a matrix"}
 
@@ -114,8 +116,7 @@ def per_product(name: str, value: Array, n_products: int) -> Array:
         return value
     if value.ndim:
         raise InputError(
-            f"{name} has {value.shape[0]} values for {n_products} products. "
-            "Give one number, or one for each product."
+            f"{name} has {value.shape[0]} values for {n_products} products. Give one number, or one for each product."
         )
     return jnp.full(n_products, value) if is_traced(value) else jnp.asarray(np.full(n_products, value))
 
@@ -135,9 +136,7 @@ def features(value: Any, n_products: int) -> Array | None:
         return None
     matrix = array("features", value, 1, 2)
     if len(matrix) != n_products or not matrix.size:
-        raise InputError(
-            f"features has shape {matrix.shape} for {n_products} products. Give one row for each product."
-        )
+        raise InputError(f"features has shape {matrix.shape} for {n_products} products. Give one row for each product.")
     return matrix if matrix.ndim == 2 else matrix[:, None]
 
 

@@ -123,9 +123,7 @@ def when(condition: Bool[Array, ""], function: Callable[[T], T], state: T) -> T:
     Under vmap `lax.cond` always runs both branches. This skips the work when no member of the
     batch needs it.
     """
-    return jax.lax.cond(
-        _anywhere(condition), lambda old: select(condition, function(old), old), lambda old: old, state
-    )
+    return jax.lax.cond(_anywhere(condition), lambda old: select(condition, function(old), old), lambda old: old, state)
 
 
 def in_default_precision(tree: T) -> T:

@@ -24,13 +24,18 @@ _PRICE_SETS: dict[str, tuple[Any, tuple[str, ...]]] = {
 
 def load_market(path: str | os.PathLike[str]) -> Market:
     """Read a market from a JSON file."""
-    text = read_text(Path(path))
+    return read_market(Path(path))[0]
+
+
+def read_market(path: Path) -> tuple[Market, dict[str, Any]]:
+    """The market, and the file's content at the precision that it was written with."""
+    text = read_text(path)
     try:
-        return _market(json.loads(text, object_pairs_hook=_without_repeats))
+        content = json.loads(text, object_pairs_hook=_without_repeats)
+        return market_from(content), content
     except json.JSONDecodeError as error:
-        raise InputError(
-            f"{path} is not valid JSON: {error.msg} at line {error.lineno}, column {error.colno}."
-        ) from None
+        place = f"line {error.lineno}, column {error.colno}"
+        raise InputError(f"{path} is not valid JSON: {error.msg} at {place}.") from None
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -38,24 +43,19 @@ def load_market(path: str | os.PathLike[str]) -> Market:
 def save_market(market: Market, path: str | os.PathLike[str]) -> None:
     """Write a market as JSON that `load_market` reads back exactly."""
     check.instance("market", market, Market, "pacjax.Market(...)")
-    price_kind, (_, price_fields) = next(
-        item for item in _PRICE_SETS.items() if isinstance(market.prices, item[1][0])
-    )
+    price_kind, (_, price_fields) = next(item for item in _PRICE_SETS.items() if isinstance(market.prices, item[1][0]))
     noise_kind = next(name for name, kind in noise.KINDS.items() if isinstance(market.noise, kind))
     content = {
         "format": FORMAT,
         "products": market.products,
         "theta": _numbers(market.theta),
         "baseline": _numbers(market.baseline),
-        "prices": {"kind": price_kind}
-        | {name: _numbers(getattr(market.prices, name)) for name in price_fields},
+        "prices": {"kind": price_kind} | {name: _numbers(getattr(market.prices, name)) for name in price_fields},
         "noise": {"kind": noise_kind, "scale": _numbers(market.noise.scale)},
         "features": None if market.features is None else _numbers(market.features),
         "costs": _numbers(market.costs) if np.any(market.costs) else None,
     }
-    lines = [
-        f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in content.items() if value is not None
-    ]
+    lines = [f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in content.items() if value is not None]
     with atomic_path(Path(path)) as temporary:
         temporary.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
 
@@ -74,15 +74,11 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return table
 
 
-def _market(content: Any) -> Market:
+def market_from(content: Any) -> Market:
     version = content.get("format", FORMAT) if isinstance(content, dict) else FORMAT
     if check.count("format", version) != FORMAT:
-        raise InputError(
-            f"format is {version}, and this version of pacjax reads format {FORMAT}. Upgrade pacjax."
-        )
-    check_keys(
-        "", content, ("format", "theta", "baseline", "prices", "noise"), ("products", "features", "costs")
-    )
+        raise InputError(f"format is {version}, and this version of pacjax reads format {FORMAT}. Upgrade pacjax.")
+    check_keys("", content, ("format", "theta", "baseline", "prices", "noise"), ("products", "features", "costs"))
     return Market(
         content["theta"],
         content["baseline"],

@@ -118,9 +118,7 @@ class Kernel(eqx.Module):
     def _redraw(
         self, key: PRNGKeyArray, draw: Draw, setting: Any, likelihood: Likelihood, boldness: Array | None
     ) -> tuple[Draw, Matrix]:
-        values, estimate = self.prior._law(draw.structure, setting).draw(
-            key, likelihood, draw.values, boldness
-        )
+        values, estimate = self.prior._law(draw.structure, setting).draw(key, likelihood, draw.values, boldness)
         return draw._replace(values=values), estimate
 
     def _follow_gradient(
@@ -139,9 +137,7 @@ class Kernel(eqx.Module):
         def block(key: PRNGKeyArray, free: Array, terms: tuple[Array, ...]) -> Any:
             return sampler._step(key, lambda z: frame.log_density(z, terms), free, step_size)
 
-        z, acceptance, divergent = jax.vmap(block)(
-            jax.random.split(step_key, len(frame.free)), frame.free, frame.terms
-        )
+        z, acceptance, divergent = jax.vmap(block)(jax.random.split(step_key, len(frame.free)), frame.free, frame.terms)
         # The kernels are reversible, so refusing what breaks a sign constraint leaves the
         # constrained posterior invariant, and they need not see the wall.
         allowed = law.allows(draw.values + frame.step(z))

@@ -33,7 +33,7 @@ class Entries(AbstractLaw):
     ) -> tuple[Array, Matrix]:
         fixed = Choice(self.variance, self.variance, jnp.zeros_like(values), jnp.zeros(values.shape, bool))
         swept = sweep(key, likelihood, values, jnp.diag(self.mean), fixed, self.sign, boldness)
-        return swept.theta, swept.estimate
+        return swept.theta, self.frame(likelihood, swept.theta).estimate()
 
     def frame(self, likelihood: Likelihood, values: Array) -> Frame:
         """Whiten each row by a diagonal plus rank-one approximation of its precision, in O(N²)."""
@@ -56,10 +56,7 @@ class Entries(AbstractLaw):
             step = row_step(z, spread, stiff)
             along = step @ likelihood.mean
             curved = step @ likelihood.scatter / variance + precision * step
-            return (
-                jnp.sum(step * (slope - curved / 2))
-                + likelihood.weight * along * (pull - along / 2) / variance
-            )
+            return jnp.sum(step * (slope - curved / 2)) + likelihood.weight * along * (pull - along / 2) / variance
 
         def step(z: Matrix) -> Matrix:
             return jax.vmap(row_step)(z, spread, stiff)
@@ -69,9 +66,7 @@ class Entries(AbstractLaw):
         def estimate() -> Matrix:
             # Conjugate gradients are odd in the draw's error, so stopping early leaves no bias.
             def descend(row_terms: tuple[Array, ...]) -> Vector:
-                gradient, bend = jax.linearize(
-                    lambda z: jax.grad(log_density)(z, row_terms), jnp.zeros(len(values))
-                )
+                gradient, bend = jax.linearize(lambda z: jax.grad(log_density)(z, row_terms), jnp.zeros(len(values)))
                 return jax.scipy.sparse.linalg.cg(lambda z: -bend(z), gradient, maxiter=3)[0]
 
             return values + step(jax.vmap(descend)(terms))
@@ -87,7 +82,5 @@ def _split_gram(likelihood: Likelihood) -> tuple[Vector, Vector]:
     spread = jnp.maximum(scattered @ together, 0.0)
     total = spread + weight * level**2
     # The terms in weight² cancel exactly, so they are left out.
-    remainder = scatter + divide(
-        weight * mean * (mean * spread - 2 * level * scattered) - scattered**2, total
-    )
+    remainder = scatter + divide(weight * mean * (mean * spread - 2 * level * scattered) - scattered**2, total)
     return divide(scattered + weight * level * mean, jnp.sqrt(total)), jnp.maximum(remainder, 0.0)

@@ -84,9 +84,7 @@ class Expansion(AbstractLaw):
         # The jitter is at the level of rounding, and keeps the matrix positive definite.
         jitter = 4 * len(spread) ** 0.5 * jnp.finfo(spread.dtype).eps
         root = inverse_root(precision + jnp.diag(1 + jitter * jnp.diag(precision)))
-        return Conditional(
-            spread, root, root @ (spread * collapsed.slope - divide(self.split(values)[1], spread))
-        )
+        return Conditional(spread, root, root @ (spread * collapsed.slope - divide(self.split(values)[1], spread)))
 
     def frame(self, likelihood: Likelihood, values: Array) -> Frame:
         collapsed = self.collapse(likelihood, values)
@@ -95,9 +93,7 @@ class Expansion(AbstractLaw):
 
         def step(z: Array) -> Array:
             own, coefficients = self.split(z[0])
-            return (
-                join(collapsed, conditional.step(coefficients)).at[: len(own)].add(collapsed.own_spread * own)
-            )
+            return join(collapsed, conditional.step(coefficients)).at[: len(own)].add(collapsed.own_spread * own)
 
         def log_density(z: Array, terms: tuple[Array, ...]) -> Array:
             centre, free = terms

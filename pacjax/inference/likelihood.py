@@ -32,9 +32,7 @@ class Likelihood(eqx.Module):
         means = statistics.means
         weight = jnp.asarray(0 if baseline is None else means.count, variance.dtype)
         target = means.demand.value - (0.0 if baseline is None else baseline)
-        return cls(
-            statistics.scatter.value, statistics.cross.value, means.price.value, target, weight, variance
-        )
+        return cls(statistics.scatter.value, statistics.cross.value, means.price.value, target, weight, variance)
 
     def scaled(self, factor: Float[Array, ""]) -> "Likelihood":
         """The likelihood of Θ when demand responds to factor × Θ."""

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from pacjax import _checks as check
+from pacjax._checks import Number
 from pacjax._errors import HealthWarning, InputError
 from pacjax._numerics import compiled, divide, in_default_precision
 from pacjax.inference.chain import Chain, Kernel
@@ -51,9 +52,9 @@ def sample_posterior(
     noise_scale: Any = None,
     features: Any = None,
     price_set: AbstractPriceSet | None = None,
-    temperature: float = 1.0,
+    temperature: Number = 1.0,
     rescale: str = "none",
-    norm_bound: float | None = None,
+    norm_bound: Number | None = None,
     n_chains: int = 4,
     n_warmup: int = 500,
     n_draws: int = 1000,
@@ -91,16 +92,12 @@ def sample_posterior(
         ("noise_scale", noise_scale, 4),
     ):
         if value is None and n_periods < needed:
-            raise InputError(
-                f"{name} cannot be learned from {n_periods} periods. Give it, or give more data."
-            )
+            raise InputError(f"{name} cannot be learned from {n_periods} periods. Give it, or give more data.")
     scale = 1.0 if noise_scale is None else check.positive("noise_scale", noise_scale, 0, 1)
     seller = Seller(
         n_products,
         Box(0.0, 2.0) if price_set is None else sized_prices(price_set, n_products, "price_set"),
-        Gaussian(
-            scale if noise_scale is None else check.per_product("noise_scale", jnp.asarray(scale), n_products)
-        ),
+        Gaussian(scale if noise_scale is None else check.per_product("noise_scale", jnp.asarray(scale), n_products)),
         baseline=baseline,
         features=features,
     )
@@ -115,9 +112,7 @@ def sample_posterior(
         price_set is not None,
     )
     kernel, seller = in_default_precision((kernel, seller))
-    posterior = _sample(
-        key, kernel, seller, prices, demands, check.positive("temperature", temperature), plan
-    )
+    posterior = _sample(key, kernel, seller, prices, demands, check.positive("temperature", temperature), plan)
     if not check.is_traced(posterior) and not posterior.converged:
         warnings.warn(_trouble(posterior), HealthWarning, stacklevel=2)
     return posterior
@@ -177,9 +172,7 @@ def _sample(
     demand_scatter = jnp.sum(centre(demands)[1] ** 2, axis=0)
 
     def draw_variance(key: PRNGKeyArray, theta: Matrix) -> Vector:
-        squares = demand_scatter + jnp.sum(
-            theta * (theta @ likelihood.scatter - 2 * likelihood.cross), axis=1
-        )
+        squares = demand_scatter + jnp.sum(theta * (theta @ likelihood.scatter - 2 * likelihood.cross), axis=1)
         squares = jnp.maximum(squares, 0.0) + likelihood.weight * likelihood.residual(theta) ** 2
         periods = (len(prices) - (seller.baseline is None)) / temperature + _NOISE_PRIOR_PERIODS
         total = squares / temperature + _NOISE_PRIOR_PERIODS * scales.noise**2
@@ -198,21 +191,15 @@ def _sample(
         def transition(index: Array, carry: tuple[Chain, Vector]) -> tuple[Chain, Vector]:
             chain, variance = carry
             chain_key, noise_key = jax.random.split(jax.random.fold_in(step_key, index))
-            chain = chain._replace(
-                health=jax.lax.cond(index == plan.n_warmup, Health.fresh, lambda: chain.health)
-            )
+            chain = chain._replace(health=jax.lax.cond(index == plan.n_warmup, Health.fresh, lambda: chain.health))
             current = dataclasses.replace(likelihood, variance=temperature * variance)
             chain, _ = kernel.step(chain_key, chain, scales, current, adapt=index < plan.n_warmup)
-            return chain, draw_variance(
-                noise_key, kernel.theta(chain.draw, scales)
-            ) if plan.learns_noise else variance
+            return chain, draw_variance(noise_key, kernel.theta(chain.draw, scales)) if plan.learns_noise else variance
 
         def keep(carry: tuple[Any, Array], index: Array) -> tuple[tuple[Any, Array], Any]:
             state, included = carry
             end = plan.n_warmup + (index + 1) * plan.thin
-            chain, variance = jax.lax.fori_loop(
-                jnp.where(index == 0, 0, end - plan.thin), end, transition, state
-            )
+            chain, variance = jax.lax.fori_loop(jnp.where(index == 0, 0, end - plan.thin), end, transition, state)
             theta = kernel.theta(chain.draw, scales)
             baseline = draw_baseline(jax.random.fold_in(start_key, index), theta, variance)
             included += kernel.prior._support(chain.draw.structure, n_products)
@@ -225,9 +212,7 @@ def _sample(
         )
         return kept, included / plan.n_draws, chain.health
 
-    (draws, baseline, noise, structure), inclusion, health = jax.vmap(run_chain)(
-        jax.random.split(key, plan.n_chains)
-    )
+    (draws, baseline, noise, structure), inclusion, health = jax.vmap(run_chain)(jax.random.split(key, plan.n_chains))
     ess, rhat = jax.lax.map(lambda row: ess_and_rhat(draws[:, :, row]), jnp.arange(n_products))
     return Posterior(
         draws,

@@ -97,9 +97,7 @@ class Rescaling(eqx.Module):
         log_stretch = jumps(jump_key, (), 0.5, 3.0) / jnp.sqrt(1.0 + jnp.sum(free))
         step = jnp.expm1(log_stretch) * jnp.where(free, values, 0.0)
         old, new = self(law.matrix(values)), self(law.matrix(values + step))
-        log_ratio = (
-            law.change(values, step) + likelihood.change(old, new - old) + _log_jacobian(free, log_stretch)
-        )
+        log_ratio = law.change(values, step) + likelihood.change(old, new - old) + _log_jacobian(free, log_stretch)
         return metropolis(accept_key, log_ratio, values + step, values)[0]
 
 

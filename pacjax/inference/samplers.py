@@ -11,6 +11,7 @@ from blackjax.mcmc import hmc, mala, nuts
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from pacjax import _checks as check
+from pacjax._checks import Number
 
 LogDensity = Callable[[Float[Array, " size"]], Float[Array, ""]]
 
@@ -58,7 +59,7 @@ class HMC(AbstractGradientSampler):
     target_acceptance: Float[Array, ""]
     _largest_step: ClassVar[float] = 0.7
 
-    def __init__(self, *, leapfrog_steps: int = 4, target_acceptance: float = 0.8) -> None:
+    def __init__(self, *, leapfrog_steps: int = 4, target_acceptance: Number = 0.8) -> None:
         self.leapfrog_steps = check.count("leapfrog_steps", leapfrog_steps)
         self.target_acceptance = check.fraction("target_acceptance", target_acceptance)
 
@@ -79,7 +80,7 @@ class MALA(AbstractGradientSampler):
     target_acceptance: Float[Array, ""]
     _largest_step: ClassVar[float] = 1.4
 
-    def __init__(self, *, target_acceptance: float = 0.574) -> None:
+    def __init__(self, *, target_acceptance: Number = 0.574) -> None:
         self.target_acceptance = check.fraction("target_acceptance", target_acceptance)
 
     def _step(self, key: PRNGKeyArray, log_density: LogDensity, free: Array, step_size: Array) -> Transition:
@@ -101,7 +102,7 @@ class NUTS(AbstractGradientSampler):
     target_acceptance: Float[Array, ""]
     _largest_step: ClassVar[float] = 0.9
 
-    def __init__(self, *, max_doublings: int = 8, target_acceptance: float = 0.8) -> None:
+    def __init__(self, *, max_doublings: int = 8, target_acceptance: Number = 0.8) -> None:
         self.max_doublings = check.count("max_doublings", max_doublings)
         self.target_acceptance = check.fraction("target_acceptance", target_acceptance)
 
@@ -113,15 +114,9 @@ class NUTS(AbstractGradientSampler):
             return log_density(z) - jnp.sum(jnp.where(free, 0.0, z**2)) / 2
 
         state = nuts.init(jnp.where(free, 0.0, jax.random.normal(filler_key, free.shape)), filled)
-        state, info = nuts.build_kernel()(
-            step_key, state, filled, step_size, jnp.ones(free.shape), self.max_doublings
-        )
+        state, info = nuts.build_kernel()(step_key, state, filled, step_size, jnp.ones(free.shape), self.max_doublings)
         return Transition(state.position, info.acceptance_rate, info.is_divergent)
 
 
 def checked_sampler(sampler: Any) -> AbstractSampler:
-    return (
-        HMC()
-        if sampler is None
-        else check.instance("sampler", sampler, AbstractSampler, "pacjax.samplers.HMC()")
-    )
+    return HMC() if sampler is None else check.instance("sampler", sampler, AbstractSampler, "pacjax.samplers.HMC()")

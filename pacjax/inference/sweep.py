@@ -3,7 +3,7 @@
 Rows are independent, so a column is updated in all rows at once, and a sweep costs O(N³).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -109,7 +109,7 @@ def _cross_steps(
     geometries = jax.vmap(geometry)(scatter, own_scatter, likelihood.mean)
 
     # `columns` is Θᵀ without its diagonal, so that a column is contiguous.
-    def update(carry: tuple[Array, ...], inputs: tuple) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
+    def update(carry: tuple, inputs: tuple) -> tuple[Any, tuple[Array, Array]]:
         columns, own, own_slope, residual = carry
         index, column_scatter, cross, (shear, along, curvature), options, normal, threshold, active = inputs
         old = columns[index]
@@ -169,9 +169,7 @@ def _own_step(
     old = jnp.diag(state.theta)
     pull = likelihood.weight * likelihood.mean
     curvature = (jnp.diag(likelihood.scatter) + pull * likelihood.mean) / likelihood.variance
-    slope = (
-        _own_slope(likelihood, state.theta) + pull * likelihood.residual(state.theta)
-    ) / likelihood.variance
+    slope = (_own_slope(likelihood, state.theta) + pull * likelihood.residual(state.theta)) / likelihood.variance
     slope += curvature * (old - own_mean)
 
     def candidate(prior_variance: Vector) -> tuple[Vector, Vector, Vector]:
@@ -190,9 +188,7 @@ def _own_step(
     log_odds = options.log_odds + evidence_2 - evidence_1
     second = threshold < log_odds
     new = jnp.where(active, own_mean + jnp.where(second, draw_2, draw_1), old)
-    correction = jnp.where(
-        active, own_mean + mean_1 + jax.nn.sigmoid(log_odds) * (mean_2 - mean_1) - new, 0.0
-    )
+    correction = jnp.where(active, own_mean + mean_1 + jax.nn.sigmoid(log_odds) * (mean_2 - mean_1) - new, 0.0)
     return Swept(
         with_diagonal(state.theta, new),
         with_diagonal(state.chose_second, jnp.where(active, second, jnp.diag(state.chose_second))),
@@ -207,7 +203,5 @@ def _positive_normal(uniform: Array, mean: Array) -> Array:
     depth, target = jnp.maximum(-mean, 8.0), -jnp.log(uniform)
     tail = target / (depth + 1 / depth)
     for _ in range(2):
-        tail -= (tail**2 / 2 + depth * tail + jnp.log1p(tail / depth) - target) / (
-            tail + depth + 1 / (tail + depth)
-        )
+        tail -= (tail**2 / 2 + depth * tail + jnp.log1p(tail / depth) - target) / (tail + depth + 1 / (tail + depth))
     return jnp.maximum(jnp.where(mean < -8.0, tail, body), jnp.finfo(mean.dtype).eps ** 2)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from pacjax import _checks as check
+from pacjax._checks import Number
 from pacjax._numerics import compiled, divide, eigh, operator_norm, with_diagonal
 from pacjax.markets import mercer
 from pacjax.markets.market import Market
@@ -84,7 +85,7 @@ class L0(AbstractGenerator):
         n_products: int,
         *,
         links: int = 2,
-        strength: float = 0.4,
+        strength: Number = 0.4,
         symmetric: bool = False,
         prices: AbstractPriceSet | None = None,
         noise: AbstractNoise | None = None,
@@ -109,7 +110,7 @@ class OffDiagonal(AbstractGenerator):
         self,
         n_products: int,
         *,
-        strength: float = 2.25,
+        strength: Number = 2.25,
         symmetric: bool = False,
         prices: AbstractPriceSet | None = None,
         noise: AbstractNoise | None = None,
@@ -143,9 +144,9 @@ class Spectral(AbstractGenerator):
         self,
         n_products: int,
         *,
-        smoothness: float = 1.0,
+        smoothness: Number = 1.0,
         n_features: int = 1,
-        strength: float = 0.6,
+        strength: Number = 0.6,
         symmetric: bool = False,
         prices: AbstractPriceSet | None = None,
         noise: AbstractNoise | None = None,

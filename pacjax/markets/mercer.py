@@ -36,9 +36,7 @@ def degree_within(n_terms: int, n_dimensions: int, limit: int) -> int:
 def orders(degree: int, n_dimensions: int) -> Int[np.ndarray, "terms dimensions"]:
     """The Hermite order of each term along each dimension, lowest total first."""
     picks = (
-        pick
-        for total in range(degree)
-        for pick in itertools.combinations_with_replacement(range(n_dimensions), total)
+        pick for total in range(degree) for pick in itertools.combinations_with_replacement(range(n_dimensions), total)
     )
     return np.array([np.bincount(np.array(pick, int), minlength=n_dimensions) for pick in picks])
 

@@ -11,14 +11,15 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from pacjax import _checks as check
 
 
+def _checked_scale(scale: Any) -> Array:
+    return check.positive("scale", scale, 0, 1)
+
+
 class AbstractNoise(eqx.Module):
     """Independent zero-mean shocks. `scale` is one number or one for each product."""
 
-    scale: Float[Array, "*products"]
+    scale: Float[Array, "*products"] = eqx.field(converter=_checked_scale)
     _tail: eqx.AbstractClassVar[float]
-
-    def __init__(self, scale: Any) -> None:
-        self.scale = check.positive("scale", scale, 0, 1)
 
     @abc.abstractmethod
     def _standard(self, key: PRNGKeyArray, n_products: int) -> Float[Array, " products"]:

@@ -52,9 +52,7 @@ def maximise_on_ball(linear: Float[Array, " n"], hessian: Float[Array, "n n"], r
     return Optimum(price, jnp.all(jnp.isfinite(price)))
 
 
-def maximise_on_box(
-    linear: Float[Array, " n"], hessian: Float[Array, "n n"], low: Array, high: Array
-) -> Optimum:
+def maximise_on_box(linear: Float[Array, " n"], hessian: Float[Array, "n n"], low: Array, high: Array) -> Optimum:
     """Exact where q is concave. Otherwise the best of many local maxima, uncertified."""
     middle, half = (low + high) / 2, (high - low) / 2
     # On the cube [−1, 1]ⁿ the units of price cannot affect the search.

@@ -74,5 +74,5 @@ class Ledger(eqx.Module):
 
 
 def _ridge(scales: Scales, penalty: Array) -> Vector:
-    """At a penalty of 1, the prior standard deviation of a slope is half a typical own-price slope."""
-    return penalty * (2 * scales.price / scales.typical_signal_to_noise) ** 2
+    """At a penalty of 1, the prior expects each row of Θ to miss the guess by half an own-price slope."""
+    return penalty * scales.n_products * (2 * scales.price / scales.typical_signal_to_noise) ** 2

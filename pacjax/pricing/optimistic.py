@@ -10,6 +10,7 @@ import optax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from pacjax import _checks as check
+from pacjax._checks import Number
 from pacjax._errors import InputError
 from pacjax._numerics import compiled, divide, in_default_precision, inverse_root, norm, root
 from pacjax.inference.likelihood import Matrix, Vector
@@ -55,17 +56,13 @@ class Objective(eqx.Module):
         bonus = norm(optimism.radius * margin) * self._width(price)
         if optimism.norm_bound is not None:
             # No Θ of norm at most K earns more than K‖p − c‖‖p − centre‖ from its slopes.
-            ceiling = optimism.norm_bound * norm(margin) * norm(price - centre) - margin @ (
-                theta @ (price - centre)
-            )
+            ceiling = optimism.norm_bound * norm(margin) * norm(price - centre) - margin @ (theta @ (price - centre))
             bonus = jnp.minimum(bonus, ceiling + norm(optimism.radius * margin) * jnp.sqrt(optimism.offset))
         return gain + bonus
 
     def _width(self, price: Vector) -> Float[Array, ""]:
         assert self.optimism is not None
-        return root(
-            self.optimism.offset + jnp.sum((self.optimism.root @ (price - self.forecast.centre)) ** 2)
-        )
+        return root(self.optimism.offset + jnp.sum((self.optimism.root @ (price - self.forecast.centre)) ** 2))
 
     def curvature(self) -> Vector:
         """A diagonal bound on the curvature of forecast revenue, by Gershgorin's circles in price units."""
@@ -87,7 +84,7 @@ def ascend(objective: Objective, starts: Float[Array, "starts products"], n_step
     evaluate = jax.value_and_grad(lambda price: objective.gain(price, anchor))
 
     def climb(start: Vector) -> tuple[Vector, Array]:
-        def step(carry: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
+        def step(carry: tuple, _: None) -> tuple[Any, None]:
             trial, price, value, gradient, length = carry
             trial_value, trial_gradient = evaluate(trial)
             better = ~(trial_value <= value)  # True for NaN too, which must not be hidden.
@@ -128,7 +125,7 @@ def optimistic_price(
     prices: AbstractPriceSet,
     *,
     costs: Any = None,
-    norm_bound: float | None = None,
+    norm_bound: Number | None = None,
     start: Any = None,
     n_starts: int = 32,
     n_steps: int = 300,
@@ -161,9 +158,7 @@ def optimistic_price(
     seller = in_default_precision(Seller(n_products, prices, Gaussian(1.0), baseline=baseline, costs=costs))
     radius = check.per_product("radius", check.non_negative("radius", radius, 0, 1), n_products)
     bound = None if norm_bound is None else check.positive("norm_bound", norm_bound)
-    first = (
-        None if start is None else check.per_product("start", check.array("start", start, 0, 1), n_products)
-    )
+    first = None if start is None else check.per_product("start", check.array("start", start, 0, 1), n_products)
     counts = check.count("n_starts", n_starts), check.count("n_steps", n_steps)
     return _solve(key, theta, gram, radius, bound, seller, first, *counts)
 
@@ -174,9 +169,7 @@ def _check_gram(gram: np.ndarray) -> None:
         raise InputError("gram must be symmetric. It is the sum of p pᵀ over past prices p.")
     rounding = len(gram) * jnp.finfo(jnp.result_type(float)).eps
     if np.any(np.diag(gram) <= 0) or np.linalg.eigvalsh(gram / sizes)[0] <= rounding:
-        raise InputError(
-            "gram must be positive definite, beyond rounding. Add a small multiple of the identity."
-        )
+        raise InputError("gram must be positive definite, beyond rounding. Add a small multiple of the identity.")
 
 
 @compiled

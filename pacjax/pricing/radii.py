@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from pacjax import _checks as check
+from pacjax._checks import Number
 from pacjax._errors import InputError
 from pacjax.inference.likelihood import Vector
 from pacjax.markets.seller import Seller
@@ -36,7 +37,7 @@ class Calibrated(AbstractRadius):
     scale: Float[Array, ""]
     growth: Float[Array, ""]
 
-    def __init__(self, scale: float = 1.0, *, growth: float = 1.0) -> None:
+    def __init__(self, scale: Number = 1.0, *, growth: Number = 0.5) -> None:
         self.scale = check.non_negative("scale", scale)
         self.growth = check.non_negative("growth", growth)
 
@@ -57,7 +58,7 @@ class Guaranteed(AbstractRadius):
     norm_bound: Float[Array, ""]
     failure_probability: Float[Array, ""]
 
-    def __init__(self, norm_bound: float, *, failure_probability: float = 0.05) -> None:
+    def __init__(self, norm_bound: Number, *, failure_probability: Number = 0.05) -> None:
         self.norm_bound = check.positive("norm_bound", norm_bound)
         self.failure_probability = check.fraction("failure_probability", failure_probability)
 

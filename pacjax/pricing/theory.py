@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from pacjax import _checks as check
+from pacjax._checks import Number
 from pacjax.inference.likelihood import Vector
 from pacjax.markets.market import AbstractMarket
 from pacjax.markets.seller import Seller
@@ -37,12 +38,12 @@ def _constants(market: Any, norm_bound: Any) -> _Constants:
     return _Constants(float(seller.n_products), price_bound, bound, first)
 
 
-def c1(market: AbstractMarket | Seller, norm_bound: float | Array) -> Scalar:
+def c1(market: AbstractMarket | Seller, norm_bound: Number) -> Scalar:
     """C₁ = max{(Q + KL)KL, σ² + K²}, where K is `norm_bound`."""
     return _constants(market, norm_bound).c1
 
 
-def regret_from_radii(market: AbstractMarket | Seller, norm_bound: float, radii: Any) -> Scalar:
+def regret_from_radii(market: AbstractMarket | Seller, norm_bound: Number, radii: Any) -> Scalar:
     """Lemma 1: L² √(8N log(1 + 2TL²/N)) √(Σβₜ² + 2K²TN), for `radii` β₁ … β_T."""
     radii = check.non_negative("radii", radii, 1)
     return _regret(_constants(market, norm_bound), jnp.asarray(float(len(radii))), jnp.sum(radii**2))
@@ -64,7 +65,7 @@ class AbstractGuarantee(AbstractRadius):
     norm_bound: Scalar
     failure_probability: Scalar
 
-    def _configure(self, norm_bound: float, failure_probability: float) -> None:
+    def _configure(self, norm_bound: Number, failure_probability: Number) -> None:
         self.norm_bound = check.positive("norm_bound", norm_bound)
         self.failure_probability = check.fraction("failure_probability", failure_probability)
 
@@ -110,7 +111,7 @@ class L0(AbstractGuarantee):
     alpha: Scalar
 
     def __init__(
-        self, norm_bound: float, *, support_size: int, alpha: float = 0.5, failure_probability: float = 0.05
+        self, norm_bound: Number, *, support_size: int, alpha: Number = 0.5, failure_probability: Number = 0.05
     ) -> None:
         self._configure(norm_bound, failure_probability)
         self.support_size = check.positive("support_size", support_size)
@@ -131,9 +132,7 @@ class L0(AbstractGuarantee):
         return 3 * constants.price_bound**2 / t + 8 * constants.c1 * complexity
 
     def _summed(self, constants: _Constants, horizon: Array) -> Array:
-        complexity = horizon * self._complexity(constants) + self.support_size * (horizon + 1) * jnp.log1p(
-            horizon
-        )
+        complexity = horizon * self._complexity(constants) + self.support_size * (horizon + 1) * jnp.log1p(horizon)
         return 3 * constants.price_bound**2 * jnp.log(horizon) + 8 * constants.c1 * complexity
 
 
@@ -151,11 +150,11 @@ class OffDiagonal(AbstractGuarantee):
 
     def __init__(
         self,
-        norm_bound: float,
+        norm_bound: Number,
         *,
-        smallest_entry: float,
-        constant: float = 2.0,
-        failure_probability: float = 0.05,
+        smallest_entry: Number,
+        constant: Number = 2.0,
+        failure_probability: Number = 0.05,
     ) -> None:
         self._configure(norm_bound, failure_probability)
         self.smallest_entry = check.positive("smallest_entry", smallest_entry)
@@ -169,12 +168,8 @@ class OffDiagonal(AbstractGuarantee):
 
     def _summed(self, constants: _Constants, horizon: Array) -> Array:
         n, price_bound, norm_bound, first = constants
-        complexity = (
-            n * (norm_bound**2 + self.constant * jnp.log(horizon / self.smallest_entry)) + self._confidence
-        )
-        return (
-            3 * price_bound**2 * self.smallest_entry**2 * jnp.log(horizon) + 8 * first * horizon * complexity
-        )
+        complexity = n * (norm_bound**2 + self.constant * jnp.log(horizon / self.smallest_entry)) + self._confidence
+        return 3 * price_bound**2 * self.smallest_entry**2 * jnp.log(horizon) + 8 * first * horizon * complexity
 
 
 class AbstractSpectralGuarantee(AbstractGuarantee):
@@ -182,9 +177,7 @@ class AbstractSpectralGuarantee(AbstractGuarantee):
     approximation_constant: Scalar
     decay_constant: Scalar
 
-    def _configure_kappa(
-        self, kappa_norm: float, approximation_constant: float, decay_constant: float
-    ) -> None:
+    def _configure_kappa(self, kappa_norm: Number, approximation_constant: Number, decay_constant: Number) -> None:
         self.kappa_norm = check.non_negative("kappa_norm", kappa_norm)
         self.approximation_constant = check.positive("approximation_constant", approximation_constant)
         self.decay_constant = check.positive("decay_constant", decay_constant)
@@ -207,23 +200,21 @@ class SpectralScaling(AbstractSpectralGuarantee):
 
     def __init__(
         self,
-        norm_bound: float,
+        norm_bound: Number,
         *,
-        kappa_norm: float,
-        smoothness: float = 1.0,
-        embedding: float = 0.1,
-        approximation_constant: float = 1.0,
-        decay_constant: float = 1.0,
-        failure_probability: float = 0.05,
+        kappa_norm: Number,
+        smoothness: Number = 1.0,
+        embedding: Number = 0.1,
+        approximation_constant: Number = 1.0,
+        decay_constant: Number = 1.0,
+        failure_probability: Number = 0.05,
     ) -> None:
         self._configure(norm_bound, failure_probability)
         self._configure_kappa(kappa_norm, approximation_constant, decay_constant)
         self.smoothness = check.fraction("smoothness", smoothness, allow_one=True)
         self.embedding = check.fraction("embedding", embedding)
         if not check.is_traced(self.smoothness):
-            check.require(
-                "embedding", self.embedding, lambda x: x < float(self.smoothness), "below smoothness"
-            )
+            check.require("embedding", self.embedding, lambda x: x < float(self.smoothness), "below smoothness")
 
     def _approximation(self, n: float, t: Array) -> Array:
         alpha, beta = self.smoothness, self.embedding
@@ -253,22 +244,18 @@ class SpectralPowers(AbstractSpectralGuarantee):
 
     def __init__(
         self,
-        norm_bound: float,
+        norm_bound: Number,
         *,
-        kappa_norm: float,
-        approximation_constant: float = 1.0,
-        decay_constant: float = 1.0,
-        failure_probability: float = 0.05,
+        kappa_norm: Number,
+        approximation_constant: Number = 1.0,
+        decay_constant: Number = 1.0,
+        failure_probability: Number = 0.05,
     ) -> None:
         self._configure(norm_bound, failure_probability)
         self._configure_kappa(kappa_norm, approximation_constant, decay_constant)
 
     def _complexity(self, squared_logs: Array) -> Array:
-        return (
-            self.approximation_constant * self.kappa_norm**2
-            + self.decay_constant * squared_logs
-            + self._confidence
-        )
+        return self.approximation_constant * self.kappa_norm**2 + self.decay_constant * squared_logs + self._confidence
 
     def _squared_radius(self, constants: _Constants, t: Array) -> Array:
         n, price_bound, _, first = constants

@@ -4,11 +4,12 @@ Rounding depends on the shape of a batch, and trajectories amplify it. With one 
 block, a seed's result depends neither on how many seeds there are nor on where its block ran.
 """
 
-import os
+import dataclasses
+import functools
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from typing import Any
+from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,20 +19,15 @@ from jaxtyping import Array, PRNGKeyArray
 
 from pacjax._numerics import compiled
 from pacjax.simulation.episode import Episode, Experiment
+from pacjax.simulation.hardware import Hardware, devices
 
 Records = dict[str, Any]
 
 # Of these, only the value at the horizon is kept.
 _FINAL = ("status", "certified")
-# The host regains control this often, to report progress and to notice Ctrl-C.
-_LONGEST_CALL = 2000
-
-
-def default_block_size(n_products: int) -> int:
-    """Small enough that a few seeds fill a CPU's cores, and large enough to fill an accelerator."""
-    if jax.default_backend() == "cpu":
-        return 8 if n_products <= 32 else 4 if n_products <= 100 else 2
-    return int(2 ** np.clip(np.floor(np.log2(2**21 / n_products**2)), 2, 10))
+# The host regains control after this many periods, to report progress and to notice Ctrl-C.
+_LONGEST_CALL = 1000
+_compiling = threading.Lock()
 
 
 @compiled
@@ -40,61 +36,51 @@ def _start(experiment: Experiment, key: PRNGKeyArray, seeds: Array) -> Episode:
 
 
 @compiled
-def _advance(experiment: Experiment, episodes: Episode, first: Array, last: Array) -> tuple[Episode, Records]:
+def _advance(experiment: Experiment, episodes: Episode, first: Any, last: Any) -> tuple[Episode, Records]:
     episodes = jax.vmap(lambda episode: experiment.advance(episode, first, last))(episodes)
     return episodes, jax.vmap(experiment.measure)(episodes)
 
 
-def run_traced(experiment: Experiment, key: PRNGKeyArray, periods: np.ndarray, seeds: np.ndarray) -> Records:
-    """All blocks in turn as one JAX computation, for use inside a caller's jit or vmap."""
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """An experiment and its checkpoints. Block i holds the seeds from i × `block_size` on."""
 
-    def block(block_seeds: Array) -> Records:
-        bounds = jnp.asarray(np.append(0, periods[:-1])), jnp.asarray(periods)
-        start = _start(experiment, key, block_seeds)
-        _, records = jax.lax.scan(lambda episodes, span: _advance(experiment, episodes, *span), start, bounds)
-        return {
-            name: value[-1] if name in _FINAL else jnp.swapaxes(value, 0, 1)
-            for name, value in records.items()
-        }
+    experiment: Experiment
+    key: PRNGKeyArray
+    periods: np.ndarray
+    block_size: int
+    # JAX's precision is a setting of each thread, so the job takes its own along.
+    x64: bool = dataclasses.field(default_factory=lambda: jnp.result_type(float) == jnp.float64)
 
-    return jax.tree.map(jnp.concatenate, jax.lax.map(block, jnp.asarray(seeds)))
+    def traced(self, n_blocks: int) -> Records:
+        """All blocks in turn as one JAX computation, for use inside a caller's jit or vmap."""
+        spans = jnp.asarray(np.append(0, self.periods[:-1])), jnp.asarray(self.periods)
 
+        def block(seeds: Array) -> Records:
+            start = _start(self.experiment, self.key, seeds)
+            _, records = jax.lax.scan(lambda state, span: _advance(self.experiment, state, *span), start, spans)
+            return {name: x[-1] if name in _FINAL else jnp.swapaxes(x, 0, 1) for name, x in records.items()}
 
-def run_on_devices(
-    experiment: Experiment,
-    key: PRNGKeyArray,
-    periods: np.ndarray,
-    seeds: np.ndarray,
-    progress: Callable[[float], None] | None,
-) -> Records:
-    """A thread for each device, or for each core of a CPU. Compiled code releases the interpreter's lock."""
-    devices = _devices()
-    workers = _cores() if devices[0].platform == "cpu" else len(devices)
-    # JAX's settings are per thread.
-    x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
-    cancelled, lock, played = threading.Event(), threading.Lock(), 0
+        records = jax.lax.map(block, jnp.arange(n_blocks * self.block_size).reshape(n_blocks, -1))
+        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), records)
 
-    def begin(index: int) -> tuple[Experiment, Episode]:
-        arrays, rest = eqx.partition((experiment, key, seeds[index]), eqx.is_array)
-        local, *arguments = eqx.combine(jax.device_put(arrays, devices[index % len(devices)]), rest)
-        return local, _start(local, *arguments)
-
-    def play(index: int) -> Records:
-        nonlocal played
-        with jax.enable_x64(x64):
-            local, episodes = begin(index)
+    def play(self, index: int, device: Any, played: Callable[[int], None] = lambda periods: None) -> Records:
+        """One block on one device, as NumPy arrays. `played` hears of each stretch of periods."""
+        with jax.enable_x64(self.x64):
+            seeds = index * self.block_size + np.arange(self.block_size)
+            arrays, rest = eqx.partition((self.experiment, self.key, seeds), eqx.is_array)
+            experiment, key, seeds = eqx.combine(jax.device_put(arrays, device), rest)
+            # The first thread to need a program compiles it, and the others wait rather than do the same.
+            with _compiling:
+                episodes = _start(experiment, key, seeds)
+                _advance(experiment, episodes, np.asarray(0), np.asarray(0))
             now, records = 0, []
-            for checkpoint in periods:
+            for checkpoint in self.periods.tolist():
                 while now < checkpoint:
-                    if cancelled.is_set():
-                        return {}
                     stop = min(checkpoint, now + _LONGEST_CALL)
-                    episodes, record = _advance(local, episodes, np.asarray(now, int), np.asarray(stop, int))
-                    record = jax.device_get(record)
-                    with lock:
-                        played += int(stop - now)
-                        if progress is not None:
-                            progress(played / (len(seeds) * int(periods[-1])))
+                    episodes, record = _advance(experiment, episodes, np.asarray(now), np.asarray(stop))
+                    record = jax.tree.map(np.array, record)
+                    played(stop - now)
                     now = stop
                 records.append(record)
         return {
@@ -102,26 +88,46 @@ def run_on_devices(
             for name, last in records[-1].items()
         }
 
-    # Compile here, once, rather than in every thread at the same time.
-    _advance(*begin(0), np.asarray(0, int), np.asarray(0, int))
-    with ThreadPoolExecutor(workers) as pool:
+
+class Task(NamedTuple):
+    job: Job
+    block: int
+    # Receives the block's records, on the thread that computed them.
+    deliver: Callable[[Records], None]
+
+
+def play_all(tasks: Sequence[Task], progress: Callable[[float], None] | None) -> None:
+    """Work through `tasks` with a thread for each accelerator, or for each core of a CPU.
+
+    Compiled code releases the interpreter's lock, so threads use every core without the global
+    JAX setting that splits a CPU into devices.
+    """
+    total, done = sum(int(task.job.periods[-1]) * task.job.block_size for task in tasks), 0
+    waiting, lock, stopped = iter(tasks), threading.Lock(), threading.Event()
+
+    def played(job: Job, periods: int) -> None:
+        nonlocal done
+        if stopped.is_set():
+            raise CancelledError
+        with lock:
+            done += periods * job.block_size
+            if progress is not None:
+                progress(done / total)
+
+    def work(device: Any) -> None:
+        while not stopped.is_set():
+            with lock:
+                task = next(waiting, None)
+            if task is None:
+                return
+            task.deliver(task.job.play(task.block, device, functools.partial(played, task.job)))
+
+    local = devices()
+    lanes = min(len(tasks), max(Hardware.local().lanes, len(local)))
+    with ThreadPoolExecutor(max(lanes, 1)) as pool:
         try:
-            futures = [pool.submit(play, index) for index in range(len(seeds))]
-            for future in wait(futures, return_when=FIRST_EXCEPTION).done:
-                future.result()
+            workers = [pool.submit(work, local[lane % len(local)]) for lane in range(lanes)]
+            for worker in wait(workers, return_when=FIRST_EXCEPTION).done:
+                worker.result()
         finally:
-            cancelled.set()
-            pool.shutdown(cancel_futures=True)
-    return jax.tree.map(lambda *blocks: np.concatenate(blocks), *(future.result() for future in futures))
-
-
-def _devices() -> Sequence[Any]:
-    """The local devices, or the one that the caller chose with `jax.default_device`."""
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    if chosen is None or isinstance(chosen, str):
-        return jax.local_devices(backend=chosen)
-    return [chosen]
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+            stopped.set()

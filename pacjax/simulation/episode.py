@@ -27,6 +27,17 @@ def market_key(key: PRNGKeyArray, seed: Array | int) -> PRNGKeyArray:
     return jax.random.fold_in(jax.random.fold_in(key, seed), _MARKET)
 
 
+def drawn(source: MarketSource, key: PRNGKeyArray) -> AbstractMarket:
+    if isinstance(source, AbstractMarket):
+        return source
+    return check.instance("What market(key) returns", source(key), AbstractMarket, "pacjax.Market(...)")
+
+
+def told(market: AbstractMarket, known_baseline: bool) -> Seller:
+    seller = market.seller()
+    return seller if known_baseline or seller.baseline is None else eqx.tree_at(lambda s: s.baseline, seller, None)
+
+
 class Progress(NamedTuple):
     state: Any
     price: Array
@@ -51,35 +62,20 @@ class Experiment(eqx.Module):
     record_prices: bool = eqx.field(static=True)
     record_coverage: bool = eqx.field(static=True)
 
-    def market(self, key: PRNGKeyArray) -> AbstractMarket:
-        if isinstance(self.source, AbstractMarket):
-            return self.source
-        return check.instance(
-            "What market(key) returns", self.source(key), AbstractMarket, "pacjax.Market(...)"
-        )
-
-    def seller(self, market: AbstractMarket) -> Seller:
-        seller = market.seller()
-        return (
-            seller
-            if self.known_baseline
-            else eqx.tree_at(lambda s: s.baseline, seller, None, is_leaf=_is_none)
-        )
-
     def start(self, key: PRNGKeyArray, seed: Int[Array, ""]) -> Episode:
-        market, key = self.market(market_key(key, seed)), jax.random.fold_in(key, seed)
+        market, key = drawn(self.source, market_key(key, seed)), jax.random.fold_in(key, seed)
         optimum = market.clairvoyant()
-        state = self.policy.init(jax.random.fold_in(key, _INIT), self.seller(market))
+        state = self.policy.init(jax.random.fold_in(key, _INIT), told(market, self.known_baseline))
         progress = Progress(state, jnp.zeros_like(optimum.price), Sum.of(jnp.zeros(())), jnp.ones((), bool))
         # Strong types, so that the state that comes back from the period loop has the same ones.
         progress = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), progress)
         return Episode(key, None if market is self.source else market, optimum, progress)
 
     def _market_of(self, episode: Episode) -> AbstractMarket:
-        return self.market(episode.key) if episode.market is None else episode.market
+        return drawn(self.source, episode.key) if episode.market is None else episode.market
 
     def advance(self, episode: Episode, first: Int[Array, ""], last: Int[Array, ""]) -> Episode:
-        """Play periods `first` to `last` − 1. The bounds are traced, so no horizon needs a new compilation."""
+        """Play periods `first` to `last` − 1. The bounds are traced, so one compilation serves all."""
         market = self._market_of(episode)
         shocks_key, policy_key = (
             jax.random.fold_in(episode.key, _SHOCKS),
@@ -90,9 +86,7 @@ class Experiment(eqx.Module):
             price_key, update_key = jax.random.split(jax.random.fold_in(policy_key, index))
             price = jnp.asarray(self.policy.price(price_key, progress.state), progress.price.dtype)
             if price.shape != progress.price.shape:
-                raise InputError(
-                    f"policy.price returned shape {price.shape}. It must be {progress.price.shape}."
-                )
+                raise InputError(f"policy.price returned shape {price.shape}. It must be {progress.price.shape}.")
             demand = market.demand(jax.random.fold_in(shocks_key, index), price)
             return Progress(
                 self.policy.update(update_key, progress.state, price, demand),
@@ -122,10 +116,4 @@ class Experiment(eqx.Module):
             record |= {} if distance is None else {"distance": distance}
         stuck = jnp.zeros((), bool) if health is None else health.stuck
         faults = [Status.NON_FINITE, Status.INFEASIBLE_PRICE, Status.STUCK]
-        return record | {
-            "status": jnp.select([~finite, ~feasible, stuck], [int(fault) for fault in faults], 0)
-        }
-
-
-def _is_none(value: Any) -> bool:
-    return value is None
+        return record | {"status": jnp.select([~finite, ~feasible, stuck], [int(fault) for fault in faults], 0)}

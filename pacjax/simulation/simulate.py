@@ -1,5 +1,6 @@
 """Simulate a policy over many seeds."""
 
+import functools
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -13,10 +14,12 @@ from jaxtyping import PRNGKeyArray
 from pacjax import _checks as check
 from pacjax._errors import HealthWarning, InputError
 from pacjax._numerics import in_default_precision
-from pacjax.markets.market import AbstractMarket
+from pacjax.markets.market import AbstractMarket, Market
+from pacjax.markets.seller import Seller
 from pacjax.pricing.policies.base import AbstractPolicy
-from pacjax.simulation.blocks import default_block_size, run_on_devices, run_traced
-from pacjax.simulation.episode import Experiment, MarketSource
+from pacjax.simulation.blocks import Job, Records, Task, play_all
+from pacjax.simulation.episode import Experiment, MarketSource, drawn, told
+from pacjax.simulation.hardware import Hardware, default_block_size, seed_bytes
 from pacjax.simulation.run import Run, describe_failures
 
 
@@ -65,41 +68,38 @@ def simulate(
         check.flag("record_prices", record_prices),
         check.flag("record_coverage", record_coverage),
     )
-    n_products = check_experiment(experiment)
-    block_size = (
-        default_block_size(n_products) if block_size is None else check.count("block_size", block_size)
-    )
-    seeds = np.arange(-(-n_seeds // block_size) * block_size).reshape(-1, block_size)
-    experiment = in_default_precision(experiment)
+    seller = abstract_seller(experiment)
+    policy._check(seller)
+    if block_size is None:
+        block_size = default_block_size(seed_bytes(seller, policy), Hardware.local())
+    job = Job(in_default_precision(experiment), key, periods, check.count("block_size", block_size))
 
     # Inside jit even a constant is traced.
     traced = check.is_traced(key, experiment, jax.device_put(0))
+    blocks = range(-(-n_seeds // job.block_size))
     if traced:
-        records = run_traced(experiment, key, periods, seeds)
+        records = job.traced(len(blocks))
     else:
-        records = run_on_devices(experiment, key, periods, seeds, progress)
+        done: dict[int, Records] = {}
+        play_all([Task(job, index, functools.partial(done.__setitem__, index)) for index in blocks], progress)
+        records = jax.tree.map(lambda *parts: np.concatenate(parts), *(done[index] for index in blocks))
     fields = {name: jnp.asarray(value[:n_seeds]) for name, value in records.items()}
-    run = Run(periods=jnp.asarray(periods), block_size=block_size, **fields)
+    run = Run(periods=jnp.asarray(periods), block_size=job.block_size, **fields)
     if not traced and (failures := describe_failures(np.asarray(run.status))):
-        warnings.warn(
-            f"{failures}. Their rows are kept: select the others with run.ok.", HealthWarning, stacklevel=2
-        )
+        warnings.warn(f"{failures}. Their rows are kept: select the others with run.ok.", HealthWarning, stacklevel=2)
     return run
 
 
-def check_experiment(experiment: Experiment) -> int:
-    """Raise, before anything compiles, if the policy cannot serve the market. Returns the number of products."""
-    source = experiment.source
-    market = source if isinstance(source, AbstractMarket) else eqx.filter_eval_shape(_any_market, experiment)
-    seller = eqx.filter_eval_shape(experiment.seller, market)
-    if seller.costs.ndim != 1:
+def abstract_seller(experiment: Experiment) -> Seller:
+    """The shapes of what the policy will be told, found without compiling anything."""
+    if isinstance(experiment.source, Market) and experiment.source.theta.ndim != 2:
         raise InputError("market is a batch of markets. Simulate it with jax.vmap, or one market at a time.")
-    experiment.policy._check(seller)
-    return seller.n_products
+    return eqx.filter_eval_shape(_any_seller, experiment.source, experiment.known_baseline)
 
 
-def _any_market(experiment: Experiment) -> AbstractMarket:
-    return experiment.market(jax.random.key(0))
+@eqx.filter_jit
+def _any_seller(source: MarketSource, known_baseline: bool) -> Seller:
+    return told(drawn(source, jax.random.key(0)), known_baseline)
 
 
 def checkpoint_periods(horizon: Any, checkpoints: Any) -> np.ndarray:

@@ -34,6 +34,10 @@ class AbstractPrior(eqx.Module):
     def _check(self, seller: Seller) -> None:
         """Raise if the seller lacks something that this prior needs."""
 
+    def _n_terms(self, seller: Seller) -> int:
+        """How many matrices of Θ's size a basis holds, for estimates of memory."""
+        return 0
+
     def _prepare(self, scales: Scales) -> Any:
         """Whatever depends on the scales alone. The other methods receive it as `setting`."""
         return scales

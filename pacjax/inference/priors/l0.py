@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from pacjax import _checks as check
+from pacjax._checks import Number
 from pacjax._numerics import with_diagonal
 from pacjax.inference.entries import Entries
 from pacjax.inference.likelihood import Likelihood, Matrix
@@ -36,7 +37,7 @@ class L0(AbstractPrior):
     printed: bool = eqx.field(static=True)
     _move_redraws: ClassVar[bool] = True
 
-    def __init__(self, *, alpha: float = 0.5, slab: float = 0.3, printed: bool = False) -> None:
+    def __init__(self, *, alpha: Number = 0.5, slab: Number = 0.3, printed: bool = False) -> None:
         self.alpha = check.fraction("alpha", alpha)
         self.slab = check.positive("slab", slab)
         self.printed = check.flag("printed", printed)
@@ -58,9 +59,7 @@ class L0(AbstractPrior):
         self, key: PRNGKeyArray, draw: Draw, setting: Scales, likelihood: Likelihood, boldness: Array | None
     ) -> tuple[Draw, Matrix]:
         odds_key, sweep_key = jax.random.split(key)
-        log_odds = jnp.full(
-            draw.values.shape, jnp.log(self.alpha) + inclusion_log_odds(odds_key, draw.structure)
-        )
+        log_odds = jnp.full(draw.values.shape, jnp.log(self.alpha) + inclusion_log_odds(odds_key, draw.structure))
         if not self.printed:
             log_odds = with_diagonal(log_odds, jnp.inf)
         own_mean, variance = self._slab(setting)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from pacjax import _checks as check
+from pacjax._checks import Number
 from pacjax._numerics import with_diagonal
 from pacjax.inference.entries import Entries
 from pacjax.inference.likelihood import Likelihood, Matrix
@@ -46,13 +47,11 @@ class OffDiagonal(AbstractPrior):
     printed: bool = eqx.field(static=True)
     _move_redraws: ClassVar[bool] = True
 
-    def __init__(self, *, scale: float = 0.3, own_sign: str | None = None, printed: bool = False) -> None:
+    def __init__(self, *, scale: Number = 0.3, own_sign: str | None = None, printed: bool = False) -> None:
         self.scale = check.positive("scale", scale)
         self.printed = check.flag("printed", printed)
         default = "positive" if printed else "negative"
-        self.own_sign = check.choice(
-            "own_sign", default if own_sign is None else own_sign, ("negative", "positive")
-        )
+        self.own_sign = check.choice("own_sign", default if own_sign is None else own_sign, ("negative", "positive"))
 
     def _start(self, key: PRNGKeyArray, setting: Scales) -> Mixture:
         # The size of the support mixes slowly. From half full, a chain can shrink or grow.
@@ -86,9 +85,7 @@ class OffDiagonal(AbstractPrior):
         # k^(−power) ∝ ∫ s^(power − 1) e^(−sk) ds, so given s it is one more factor on each entry's odds.
         rate = jax.random.gamma(rate_key, power) / jnp.sum(current.support)
         chance = jax.nn.sigmoid(inclusion_log_odds(odds_key, current.support) - rate)
-        rival = Mixture(
-            held | jax.random.bernoulli(support_key, chance, held.shape), _propose_log_b(b_key, n_products)
-        )
+        rival = Mixture(held | jax.random.bernoulli(support_key, chance, held.shape), _propose_log_b(b_key, n_products))
 
         # Each entry chooses between its current state and the rival's, by Barker's rule.
         law = self._law(current, setting)

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from pacjax import _checks as check
+from pacjax._checks import Number
 from pacjax._numerics import with_diagonal
 from pacjax.inference.entries import Entries
 from pacjax.inference.likelihood import Likelihood
@@ -23,7 +24,7 @@ class Shrinkage(AbstractPrior):
     scale: Float[Array, ""]
     spread: Float[Array, ""]
 
-    def __init__(self, *, scale: float = 1.0, spread: float = 1.0) -> None:
+    def __init__(self, *, scale: Number = 1.0, spread: Number = 1.0) -> None:
         self.scale = check.positive("scale", scale)
         self.spread = check.positive("spread", spread)
 

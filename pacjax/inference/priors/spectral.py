@@ -1,6 +1,7 @@
 """The paper's two priors for cross effects that are a smooth function of product features."""
 
 import abc
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from pacjax import _checks as check
+from pacjax._checks import Number
 from pacjax._errors import InputError
 from pacjax._numerics import metropolis
 from pacjax.inference.expansion import Conditional, Expansion, join
@@ -41,15 +43,7 @@ class AbstractSpectral(AbstractPrior):
     # The sign of log γ.
     _side: eqx.AbstractClassVar[int]
 
-    def __init__(
-        self,
-        *,
-        scale: float = 0.5,
-        length_scale: float | None = None,
-        mixing: float | Callable[[Array], Array] | None = None,
-        degree: int | None = None,
-        printed: bool = False,
-    ) -> None:
+    def _configure(self, scale: Any, length_scale: Any, mixing: Any, degree: Any, printed: Any) -> None:
         self.scale = check.positive("scale", scale)
         self.length_scale = None if length_scale is None else check.positive("length_scale", length_scale)
         self.degree = None if degree is None else check.count("degree", degree)
@@ -57,7 +51,7 @@ class AbstractSpectral(AbstractPrior):
         if callable(mixing):
             self.mixing = mixing
         else:
-            exponent = check.array("mixing", -1.0 - self._side if mixing is None else mixing, 0)
+            exponent = check.array("mixing", mixing, 0)
             rule = f"{'below' if self._side > 0 else 'above'} -1, for the density to be proper"
             self.mixing = check.require("mixing", exponent, lambda x: self._side * (x + 1) < 0, rule)
 
@@ -71,9 +65,7 @@ class AbstractSpectral(AbstractPrior):
         return mercer.dropped_share(*self._kernel(n_features), n_features)
 
     def _kernel(self, n_features: int) -> tuple[Array, int]:
-        length_scale = (
-            mercer.default_length_scale(n_features) if self.length_scale is None else self.length_scale
-        )
+        length_scale = mercer.default_length_scale(n_features) if self.length_scale is None else self.length_scale
         return jnp.asarray(length_scale), self.degree or mercer.degree_within(170, n_features, limit=24)
 
     def _check(self, seller: Seller) -> None:
@@ -82,6 +74,11 @@ class AbstractSpectral(AbstractPrior):
                 f"{type(self).__name__} needs product features, and there are none. "
                 "Give features (a row for each product), or choose a prior such as L0 or Shrinkage."
             )
+
+    def _n_terms(self, seller: Seller) -> int:
+        assert seller.features is not None
+        n_features = seller.features.shape[1]
+        return math.comb(self._kernel(n_features)[1] - 1 + n_features, n_features)
 
     def _prepare(self, scales: Scales) -> Basis:
         assert scales.features is not None
@@ -146,9 +143,7 @@ class AbstractSpectral(AbstractPrior):
             return self._log_prior(point.structure) - jnp.sum(standardised**2) / 2 + _log_volume(conditional)
 
         fit = step @ (collapsed.slope - collapsed.curvature @ step / 2)
-        return metropolis(
-            accept_key, log_weight(proposed, new) - log_weight(draw, old) + fit, proposed, draw
-        )[0], None
+        return metropolis(accept_key, log_weight(proposed, new) - log_weight(draw, old) + fit, proposed, draw)[0], None
 
     def _describe(self, structure: Any) -> dict[str, Array]:
         return {"gamma": jnp.exp(structure)}
@@ -168,13 +163,24 @@ class SpectralScaling(AbstractSpectral):
         scale: The standard deviation of κ at γ = 1, relative to a typical own-price slope.
         length_scale: The kernel's, with each feature scaled to a range of 1. The default is √d / 4
             for d features.
-        mixing: γ's density: a number a for γᵃ, or a function from γ to its log density. The default is γ⁻².
+        mixing: γ's density: a number a for γᵃ, or a function from γ to its log density.
         degree: The expansion keeps terms of total degree below this. See `truncation_error`.
         printed: Follow the paper instead: Θᵢⱼ = κ(gᵢ − gⱼ), on the diagonal too, whatever `scale`
             and the units.
     """
 
     _side: ClassVar[int] = 1
+
+    def __init__(
+        self,
+        *,
+        scale: Number = 0.5,
+        length_scale: Number | None = None,
+        mixing: Number | Callable[[Array], Array] = -2.0,
+        degree: int | None = None,
+        printed: bool = False,
+    ) -> None:
+        self._configure(scale, length_scale, mixing, degree, printed)
 
     def _log_variances(self, log_gamma: Array, log_eigenvalues: Array) -> Array:
         return log_gamma + log_eigenvalues
@@ -187,6 +193,17 @@ class SpectralPowers(AbstractSpectral):
     """
 
     _side: ClassVar[int] = -1
+
+    def __init__(
+        self,
+        *,
+        scale: Number = 0.5,
+        length_scale: Number | None = None,
+        mixing: Number | Callable[[Array], Array] = 0.0,
+        degree: int | None = None,
+        printed: bool = False,
+    ) -> None:
+        self._configure(scale, length_scale, mixing, degree, printed)
 
     def _log_variances(self, log_gamma: Array, log_eigenvalues: Array) -> Array:
         return jnp.exp(log_gamma) * log_eigenvalues

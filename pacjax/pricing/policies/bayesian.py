@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from pacjax import _checks as check
+from pacjax._checks import Number
 from pacjax._errors import InputError
 from pacjax._numerics import divide, select, when
 from pacjax.inference.chain import Chain, Kernel
@@ -57,9 +58,7 @@ class AbstractBayesian(AbstractLearner):
     diagonal_probes: int = eqx.field(static=True)
     penalty: Float[Array, ""]
 
-    def _configure_posterior(
-        self, prior: Any, sampler: Any, temperature: Any, rescale: Any, norm_bound: Any
-    ) -> None:
+    def _configure_posterior(self, prior: Any, sampler: Any, temperature: Any, rescale: Any, norm_bound: Any) -> None:
         self.prior, self.sampler = checked_prior(prior), checked_sampler(sampler)
         self.norm_bound = None if norm_bound is None else check.positive("norm_bound", norm_bound)
         rescaling = checked_rescaling(rescale, norm_bound)
@@ -130,9 +129,7 @@ class AbstractBayesian(AbstractLearner):
             wait = jnp.clip(self.refresh * ledger.count, 1, 2**30).astype(int)
             return Belief(chain, kernel.theta(chain.draw, scales), mean, ledger.count + wait)
 
-        return State(
-            ledger, statistics, when(ledger.count >= state.belief.next_refresh, refresh, state.belief), probes
-        )
+        return State(ledger, statistics, when(ledger.count >= state.belief.next_refresh, refresh, state.belief), probes)
 
     def _after_probes(self, ledger: Ledger, price: Vector) -> Vector:
         """`price`, once the first phase is over. A probe sends one price to its limit, up and then down."""
@@ -179,14 +176,14 @@ class PacOFU(AbstractBayesian):
         prior: AbstractPrior,
         sampler: AbstractSampler | None = None,
         *,
-        radius: AbstractRadius | float = 1.0,
-        temperature: float | str = 1.0,
+        radius: AbstractRadius | Number = 1.3,
+        temperature: Number | str = 1.0,
         rescale: str = "none",
-        norm_bound: float | None = None,
-        refresh: float = 0.005,
+        norm_bound: Number | None = None,
+        refresh: Number = 0.005,
         transitions: int = 1,
         diagonal_probes: int = 0,
-        penalty: float = 1.0,
+        penalty: Number = 0.05,
         n_starts: int = 2,
         n_steps: int = 5,
     ) -> None:
@@ -196,9 +193,7 @@ class PacOFU(AbstractBayesian):
         self.penalty = check.positive("penalty", penalty)
         self.radius = checked_radius(radius)
         if isinstance(self.radius, Guaranteed):
-            raise InputError(
-                "radius: the guaranteed radius holds for ridge regression alone. Use it with RidgeOFU."
-            )
+            raise InputError("radius: the guaranteed radius holds for ridge regression alone. Use it with RidgeOFU.")
 
     def _check(self, seller: Seller) -> None:
         super()._check(seller)
@@ -207,9 +202,7 @@ class PacOFU(AbstractBayesian):
     def _price(self, key: PRNGKeyArray, state: State) -> Vector:
         ledger = state.ledger
         optimism = ledger.optimism(self.radius._now(ledger), self.norm_bound)
-        return self._after_probes(
-            ledger, self._search(key, ledger, ledger.forecast(state.belief.mean), optimism)
-        )
+        return self._after_probes(ledger, self._search(key, ledger, ledger.forecast(state.belief.mean), optimism))
 
     def _distance(self, state: State, market: Market) -> Array:
         """The paper's √tr(ΔVΔᵀ) / β, with no ridge in V."""
@@ -228,10 +221,10 @@ class Thompson(AbstractBayesian):
         prior: AbstractPrior,
         sampler: AbstractSampler | None = None,
         *,
-        temperature: float | str = 1.0,
+        temperature: Number | str = 1.0,
         rescale: str = "none",
-        norm_bound: float | None = None,
-        refresh: float = 0.005,
+        norm_bound: Number | None = None,
+        refresh: Number = 0.005,
         transitions: int = 1,
         diagonal_probes: int = 0,
         n_starts: int = 2,
@@ -248,7 +241,5 @@ class Thompson(AbstractBayesian):
         forecast = ledger.forecast(state.belief.draw)
         if ledger.seller.baseline is None:
             spread = jnp.sqrt(self._variance(ledger.seller) * ledger.level_variance)
-            forecast = forecast._replace(
-                level=forecast.level + spread * jax.random.normal(level_key, spread.shape)
-            )
+            forecast = forecast._replace(level=forecast.level + spread * jax.random.normal(level_key, spread.shape))
         return self._after_probes(ledger, self._search(search_key, ledger, forecast))

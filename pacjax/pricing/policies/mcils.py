@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from pacjax import _checks as check
+from pacjax._checks import Number
 from pacjax._errors import InputError
 from pacjax._numerics import divide, norm, when
 from pacjax.inference.likelihood import Matrix, Vector
@@ -55,11 +56,11 @@ class MCILS(AbstractLearner):
     def __init__(
         self,
         *,
-        spread: float = 0.4,
+        spread: Number = 0.4,
         first_prices: Any = None,
         theta_bounds: Any = None,
         baseline_bounds: Any = None,
-        penalty: float = 1.0,
+        penalty: Number = 1.0,
         n_starts: int = 2,
         n_steps: int = 30,
     ) -> None:
@@ -77,9 +78,7 @@ class MCILS(AbstractLearner):
         for name, value in given:
             sizes = () if value is None else value.shape[name == "first_prices" :]
             if value is not None and (set(sizes) - {seller.n_products} or not value.size):
-                raise InputError(
-                    f"{name} has shape {value.shape}, which does not fit {seller.n_products} products."
-                )
+                raise InputError(f"{name} has shape {value.shape}, which does not fit {seller.n_products} products.")
 
     def _opening(self, seller: Seller) -> Float[Array, "periods products"]:
         if self.first_prices is not None:
@@ -101,9 +100,7 @@ class MCILS(AbstractLearner):
         direction = jax.nn.one_hot(place, n_products) - 2 * mirror[place] * mirror
         step = jnp.maximum(0.0, 1 - divide(distance, length)) * state.aim + distance * direction
         price = seller.prices.project(ledger.means.price.value + seller.prices._middle(n_products)[1] * step)
-        return jnp.where(
-            ledger.count < len(opening), opening[jnp.minimum(ledger.count, len(opening) - 1)], price
-        )
+        return jnp.where(ledger.count < len(opening), opening[jnp.minimum(ledger.count, len(opening) - 1)], price)
 
     def _update(self, key: PRNGKeyArray, state: Blocks, price: Vector, demand: Vector) -> Blocks:
         state = state._replace(ridge=state.ridge.add(price, demand, self.penalty))
@@ -137,9 +134,7 @@ def _bounds(name: str, bounds: Any, rank: int) -> Bounds | None:
         raise InputError(f"{name} must be a pair (low, high).")
     low, high = (check.array(name, bound, 0, rank) for bound in bounds)
     if low.ndim and high.ndim and low.shape != high.shape:
-        raise InputError(
-            f"{name} has a low of shape {low.shape} and a high of shape {high.shape}. They must match."
-        )
+        raise InputError(f"{name} has a low of shape {low.shape} and a high of shape {high.shape}. They must match.")
     if not check.is_traced(low, high):
         check.require(f"{name} high − low", np.asarray(high) - np.asarray(low), lambda x: x >= 0, "0 or more")
     return low, high

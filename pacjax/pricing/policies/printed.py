@@ -26,7 +26,7 @@ def printed(guarantee: theory.AbstractGuarantee, **changes: Any) -> PacOFU:
         **changes: Any arguments of `PacOFU`, in place of the printed ones.
     """
     check.instance("guarantee", guarantee, theory.AbstractGuarantee, "pacjax.theory.L0(2.0, support_size=60)")
-    settings = {
+    settings: dict[str, Any] = {
         "prior": _prior(guarantee),
         "radius": guarantee,
         "temperature": "printed",

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from pacjax import _checks as check
+from pacjax._checks import Number
 from pacjax._numerics import Sum, divide, factorisation, operator_norm, select
 from pacjax.inference.likelihood import Matrix, Vector
 from pacjax.markets.market import Market
@@ -44,7 +45,7 @@ class Ridge(NamedTuple):
 class AbstractRidge(AbstractLearner):
     penalty: Float[Array, ""]
 
-    def _configure(self, penalty: float, n_starts: int, n_steps: int) -> None:
+    def _configure(self, penalty: Number, n_starts: int, n_steps: int) -> None:
         self.penalty = check.positive("penalty", penalty)
         self._configure_search(n_starts, n_steps)
 
@@ -62,12 +63,12 @@ class Greedy(AbstractRidge):
     """Charge the best price for the ridge estimate, and never explore.
 
     Args:
-        penalty: The ridge. At 1, a slope's prior standard deviation is half a typical own-price slope.
+        penalty: The ridge. At 1, a slope's prior standard deviation is 1/(2√N) of a typical own slope.
         n_starts: Starts of the price search: the last price, and random others.
         n_steps: Gradient steps from each start.
     """
 
-    def __init__(self, *, penalty: float = 1.0, n_starts: int = 2, n_steps: int = 5) -> None:
+    def __init__(self, *, penalty: Number = 1.0, n_starts: int = 2, n_steps: int = 5) -> None:
         self._configure(penalty, n_starts, n_steps)
 
     def _price(self, key: PRNGKeyArray, state: Ridge) -> Vector:
@@ -82,18 +83,14 @@ class Dithered(AbstractRidge):
 
     scale: Float[Array, ""]
 
-    def __init__(
-        self, *, scale: float = 0.5, penalty: float = 1.0, n_starts: int = 2, n_steps: int = 5
-    ) -> None:
+    def __init__(self, *, scale: Number = 0.25, penalty: Number = 1.0, n_starts: int = 2, n_steps: int = 5) -> None:
         self._configure(penalty, n_starts, n_steps)
         self.scale = check.non_negative("scale", scale)
 
     def _price(self, key: PRNGKeyArray, state: Ridge) -> Vector:
         search_key, noise_key = jax.random.split(key)
         seller = state.ledger.seller
-        spread = (
-            self.scale * seller.prices._middle(seller.n_products)[1] * (state.ledger.count + 1.0) ** -0.25
-        )
+        spread = self.scale * seller.prices._middle(seller.n_products)[1] * (state.ledger.count + 1.0) ** -0.25
         greedy = self._search(search_key, state.ledger, state.forecast)
         return seller.prices.project(greedy + spread * jax.random.normal(noise_key, greedy.shape))
 
@@ -111,9 +108,9 @@ class ExploreThenCommit(AbstractRidge):
     def __init__(
         self,
         *,
-        periods: int = 300,
-        scale: float = 0.5,
-        penalty: float = 1.0,
+        periods: int = 200,
+        scale: Number = 0.5,
+        penalty: Number = 1.0,
         n_starts: int = 2,
         n_steps: int = 5,
     ) -> None:
@@ -125,9 +122,7 @@ class ExploreThenCommit(AbstractRidge):
         search_key, sign_key = jax.random.split(key)
         seller = state.ledger.seller
         middle, reach = seller.prices._middle(seller.n_products)
-        probe = seller.prices.project(
-            middle + self.scale * reach * jax.random.rademacher(sign_key, middle.shape)
-        )
+        probe = seller.prices.project(middle + self.scale * reach * jax.random.rademacher(sign_key, middle.shape))
         return jnp.where(
             state.ledger.count < self.periods, probe, self._search(search_key, state.ledger, state.forecast)
         )
@@ -145,9 +140,7 @@ class RidgeThompson(AbstractRidge):
 
     scale: Float[Array, ""]
 
-    def __init__(
-        self, *, scale: float = 0.5, penalty: float = 1.0, n_starts: int = 2, n_steps: int = 10
-    ) -> None:
+    def __init__(self, *, scale: Number = 0.25, penalty: Number = 1.0, n_starts: int = 2, n_steps: int = 10) -> None:
         self._configure(penalty, n_starts, n_steps)
         self.scale = check.non_negative("scale", scale)
 
@@ -156,9 +149,7 @@ class RidgeThompson(AbstractRidge):
         ledger, (theta, level, centre) = state.ledger, state.forecast
         n_products = len(theta)
         noise = (
-            self.scale
-            * ledger.seller.noise.scale[:, None]
-            * jax.random.normal(draw_key, (n_products, n_products + 1))
+            self.scale * ledger.seller.noise.scale[:, None] * jax.random.normal(draw_key, (n_products, n_products + 1))
         )
         draw = Forecast(
             theta + noise[:, 1:] @ ledger.root.value, level + noise[:, 0] * ledger.level_variance**0.5, centre
@@ -179,8 +170,8 @@ class RidgeOFU(AbstractRidge):
     def __init__(
         self,
         *,
-        radius: AbstractRadius | float = 1.0,
-        penalty: float = 1.0,
+        radius: AbstractRadius | Number = 1.0,
+        penalty: Number = 1.0,
         n_starts: int = 2,
         n_steps: int = 5,
     ) -> None:
@@ -191,9 +182,7 @@ class RidgeOFU(AbstractRidge):
         self.radius._check(seller)
 
     def _price(self, key: PRNGKeyArray, state: Ridge) -> Vector:
-        return self._search(
-            key, state.ledger, state.forecast, state.ledger.optimism(self.radius._now(state.ledger))
-        )
+        return self._search(key, state.ledger, state.forecast, state.ledger.optimism(self.radius._now(state.ledger)))
 
     def _distance(self, state: Ridge, market: Market) -> Array:
         """In the operator norm, which is all that the optimistic revenue depends on."""

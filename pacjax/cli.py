@@ -1,0 +1,184 @@
+"""The `pacjax` command. JAX loads only once a command needs it."""
+
+import contextlib
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated, Any, NoReturn
+
+import typer
+
+import pacjax
+from pacjax._errors import InputError
+
+app = typer.Typer(
+    help="Price a large network of products while learning their demand.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+_SYSTEM_ERROR, _BAD_INPUT, _FAILED_SEEDS = 1, 2, 3
+_RESUME = "Finished blocks are kept: run the same command again to go on."
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"pacjax {pacjax.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def run(
+    config: Annotated[Path, typer.Argument(help="A TOML file. Any list in it is an axis of the sweep.")],
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="The result folder, to create or resume.")] = None,
+    settings: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="NAME=VALUE", help="Override a setting, as in --set market.n_products=50."),
+    ] = None,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="List the cells and estimate memory, then stop.")] = False,
+    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Compute on this Dask cluster.")] = None,
+) -> None:
+    """Simulate every cell of CONFIG, and write tables, figures and a report."""
+    if out is None and not dry_run:
+        raise InputError("--out is missing. Give a folder for the results, as in --out results.")
+    from pacjax.sweeps.grid import parse_override
+
+    overrides = dict(map(parse_override, settings or []))
+    if dry_run:
+        _list_cells(config, overrides, runs_here=scheduler is None)
+        return
+    _cache_compilations()
+    from pacjax.sweeps.runners import connected
+    from pacjax.workflows import run_sweep
+
+    with _resumable(), connected(scheduler) as client:
+        if client is not None and not client.nthreads():
+            print("Waiting for a worker to join the scheduler.", file=sys.stderr)
+        results = run_sweep(config, out, overrides, client, _display)
+    _conclude(results, out)
+
+
+@app.command()
+def report(folder: Annotated[Path, typer.Argument(metavar="DIR", help="A result folder.")]) -> None:
+    """Write the tables, figures and report of DIR again, from the blocks that have finished."""
+    from pacjax.report.publish import publish
+
+    results = pacjax.load_results(folder)
+    publish(results, folder)
+    _conclude(results, folder)
+
+
+def _list_cells(config: Path, overrides: dict[str, Any], *, runs_here: bool) -> None:
+    from pacjax.report.tables import TextTable
+    from pacjax.report.terminal import show
+    from pacjax.simulation.hardware import Hardware
+    from pacjax.sweeps.plan import make_plan
+
+    plan = make_plan(config, overrides, Hardware.local())
+    plan.check_memory(runs_here=runs_here)
+    rows = [
+        [
+            cell.policy,
+            cell.market,
+            *(f"{n:,}" for n in (cell.n_products, cell.periods[-1], cell.seeds, cell.block_size)),
+        ]
+        for cell in plan.cells
+    ]
+    show(TextTable(["Policy", "Market", "N", "T", "Seeds", "Block size"], rows, 2))
+    print(f"{len(rows):,} cells, {sum(cell.seeds * cell.periods[-1] for cell in plan.cells):,} seed-periods.")
+    print(
+        f"Estimated memory: {plan.working_memory / 1e6:,.1f} MB for running blocks and "
+        f"{plan.result_memory / 1e6:,.1f} MB for results, beside about 1 GB for Python and JAX."
+    )
+
+
+def _display(n_blocks: int) -> contextlib.AbstractContextManager:
+    from pacjax.report.terminal import progress_display
+
+    print(f"Blocks of seeds to compute: {n_blocks:,}.", file=sys.stderr)
+    return progress_display() if n_blocks else contextlib.nullcontext()
+
+
+def _conclude(results: Any, folder: Path | None) -> None:
+    from pacjax.report import tables
+    from pacjax.report.terminal import show
+
+    summary = pacjax.summarise(results)
+    show(tables.overview(summary))
+    print(f"Wrote summary.csv, results.nc, regret.png and report.html in {folder}.")
+    for caution in tables.cautions(summary):
+        print(f"warning: {caution}", file=sys.stderr)
+    if summary["seeds_failed"].any():
+        raise typer.Exit(_FAILED_SEEDS)
+
+
+def _cache_compilations() -> None:
+    """Keep compiled programs between commands, unless JAX has been told where to."""
+    import jax
+    import platformdirs
+
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = platformdirs.user_cache_path("pacjax") / "compiled"
+        with contextlib.suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+
+
+class _Stopped(BaseException):
+    """A signal asked the run to end."""
+
+
+@contextlib.contextmanager
+def _resumable() -> Iterator[None]:
+    """Turn Ctrl-C, SIGTERM and system errors into a short message. A second signal ends the process at once."""
+
+    def stop(number: int, frame: Any) -> NoReturn:
+        signal.signal(number, signal.SIG_DFL)
+        raise _Stopped(number)
+
+    previous = {number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield
+    except _Stopped as stopped:
+        _fail(f"Interrupted. {_RESUME}", 128 + stopped.args[0])
+    except OSError as error:
+        _fail(f"error: {error}. {_RESUME}", _SYSTEM_ERROR)
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)
+
+
+def _fail(message: str, code: int) -> NoReturn:
+    print(message, file=sys.stderr)
+    sys.exit(code)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    for stream in sys.stdout, sys.stderr:
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        warnings.simplefilter("always", pacjax.HealthWarning)
+        try:
+            app(arguments, prog_name="pacjax")
+        except InputError as error:
+            _fail(f"error: {error}", _BAD_INPUT)
+        except OSError as error:
+            _fail(f"error: {error}.", _SYSTEM_ERROR)

@@ -1,0 +1,155 @@
+"""Regret curves, in colours and dashes that the colour-blind can tell apart."""
+
+import math
+import textwrap
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import NullFormatter, ScalarFormatter
+
+from pacjax import _checks as check
+from pacjax._errors import HealthWarning
+from pacjax.simulation.run import Run, describe_failures
+from pacjax.sweeps import estimates
+from pacjax.sweeps.summary import CellResult, grouped, scaling_groups
+
+MAX_PANELS = 24
+MAX_CURVES = 35
+
+# Okabe and Ito's palette, without its yellow, which is faint on white.
+_COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"
+_DASHES = "-", (0, (5, 1.5)), (0, (5, 1.2, 1, 1.2)), (0, (2, 1.2)), (0, (9, 1.5, 1, 1.5, 1, 1.5))
+_BOUND: dict[str, Any] = {"linestyle": (0, (1, 2.5)), "linewidth": 1.2}
+
+
+def _style(index: int) -> dict[str, Any]:
+    return {"color": _COLOURS[index % len(_COLOURS)], "linestyle": _DASHES[index % len(_DASHES)], "linewidth": 1.6}
+
+
+def _curve(ax: Axes, x: Any, estimate: estimates.Estimate, index: int, bound: Any = None, **extra: Any) -> None:
+    style = _style(index)
+    ax.fill_between(x, estimate.low, estimate.high, color=style["color"], alpha=0.18, linewidth=0)
+    ax.plot(x, estimate.value, **style, **extra)
+    if bound is not None and np.isfinite(bound).any():
+        ax.plot(x, bound, color=style["color"], **_BOUND)
+
+
+def _finish(ax: Axes, x_label: str, y_label: str, *, logarithmic: bool) -> None:
+    ax.set(xlabel=x_label, ylabel=y_label)
+    # A panel with nothing above zero, as before any seed has finished, cannot have a log scale.
+    if logarithmic and any(np.any(np.asarray(line.get_ydata()) > 0) for line in ax.lines):
+        ax.set_xscale("log")
+        ax.set_yscale("log", nonpositive="mask")
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.grid(color="0.92", linewidth=0.6)
+    ax.set_axisbelow(True)
+
+
+def _legend(owner: Axes | Figure, names: Iterable[str], *, bound: bool, **placement: Any) -> None:
+    entries = [(Line2D([], [], **_style(index)), textwrap.fill(name, 60)) for index, name in enumerate(names)]
+    entries += [(Line2D([], [], color="0.3", **_BOUND), "the paper's bound")] * bound
+    legend = owner.legend(*zip(*entries, strict=True), frameon=False, handlelength=3, **placement)
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+
+
+def plot_regret(
+    runs: Run | Mapping[str, Run],
+    *,
+    bounds: Mapping[str, Any] | None = None,
+    logarithmic: bool = False,
+    ax: Axes | None = None,
+) -> Axes:
+    """Mean regret against time, with 95% bands. Failed seeds are left out, with a warning.
+
+    Args:
+        runs: One run, or several by label.
+        bounds: For any label, a bound at that run's `periods`, such as a `regret_bound` of `pacjax.theory`.
+        logarithmic: Use log scales on both axes.
+        ax: Where to draw. The default is a new pyplot figure.
+    """
+    if ax is None:
+        from matplotlib import pyplot
+
+        _, ax = pyplot.subplots(layout="constrained")
+    named = {"": runs} if isinstance(runs, Run) else runs
+    for name in bounds or {}:
+        check.choice("A label in bounds", name, list(named))
+    for index, (name, run) in enumerate(named.items()):
+        if failures := describe_failures(np.asarray(run.status)):
+            warnings.warn(f"{name or 'Run'}: {failures}. They are not plotted.", HealthWarning, stacklevel=2)
+        regret = estimates.mean(np.asarray(run.regret)[np.asarray(run.ok)])
+        _curve(ax, run.periods, regret, index, (bounds or {}).get(name))
+    _finish(ax, "Period", "Cumulative regret", logarithmic=logarithmic)
+    if not isinstance(runs, Run):
+        _legend(ax, map(str, named), bound=bool(bounds))
+    return ax
+
+
+def _policies(cells: list[CellResult]) -> dict[str, int]:
+    names = list(dict.fromkeys(cell.labels["policy"] for cell in cells))[:MAX_CURVES]
+    return {name: index for index, name in enumerate(names)}
+
+
+def _panels(titles: list[str], policies: dict[str, int], *, bound: bool = False) -> tuple[Figure, list[Axes]]:
+    count = min(len(titles), MAX_PANELS)
+    columns = 2 if count == 4 else min(count, 3)
+    rows, width = math.ceil(count / columns), max(5.6, 3.5 * columns)
+    longest = min(60, max(map(len, policies)))
+    legend_columns = max(1, min(len(policies) + bound, 4, int(width / (0.85 + 0.075 * longest))))
+    legend_height = 0.24 * math.ceil((len(policies) + bound) / legend_columns)
+    figure = Figure(figsize=(width, (3.5 if count == 1 else 2.9) * rows + legend_height), layout="constrained")
+    axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+    for ax, title in zip(axes, titles, strict=False):
+        ax.set_title(textwrap.fill(title, 42), fontsize="medium", parse_math=False)
+    _legend(figure, policies, bound=bound, loc="outside lower center", ncols=legend_columns)
+    if count < len(titles) or len(policies) == MAX_CURVES:
+        figure.suptitle(f"At most {MAX_PANELS} panels and {MAX_CURVES} policies are drawn", fontsize="small")
+    return figure, axes
+
+
+def _titles(keys: list[tuple], templates: tuple[str, ...], always: int) -> list[str]:
+    """The first `always` parts of each key, and those others that vary."""
+    shown = [i for i in range(len(templates)) if i < always or len({key[i] for key in keys}) > 1]
+    return [", ".join(templates[i].format(key[i]) for i in shown) for key in keys]
+
+
+def regret_figure(cells: list[CellResult], *, logarithmic: bool) -> Figure:
+    """A panel for each market. Bounds are far above any regret, so only log scales show them."""
+    groups, policies = grouped(cells, "market", "n_products", "horizon", "seeds"), _policies(cells)
+    titles = _titles(list(groups), ("{}", "N = {}", "T = {:,}", "{} seeds"), always=2)
+    figure, axes = _panels(titles, policies, bound=logarithmic and "bound" in cells[0].arrays)
+    for ax, group in zip(axes, groups.values(), strict=False):
+        for cell in (cell for cell in group if cell.labels["policy"] in policies):
+            regret = estimates.mean(cell.arrays["regret"][cell.ok])
+            bound = cell.arrays.get("bound") if logarithmic else None
+            _curve(ax, cell.periods, regret, policies[cell.labels["policy"]], bound)
+        _finish(ax, "Period", "Cumulative regret", logarithmic=logarithmic)
+    return figure
+
+
+def scaling_figure(cells: list[CellResult]) -> Figure | None:
+    """Final regret against the number of products, if that varies."""
+    groups, policies = scaling_groups(cells), _policies(cells)
+    settings = list(dict.fromkeys(key[1:] for key in groups))
+    if not settings:
+        return None
+    figure, axes = _panels(_titles(settings, ("{}", "T = {:,}", "{} seeds"), always=2), policies)
+    for ax, setting in zip(axes, settings, strict=False):
+        ticks: set[int] = set()
+        for policy, index in policies.items():
+            if group := groups.get((policy, *setting)):
+                sizes = [cell.labels["n_products"] for cell in group]
+                finals = estimates.Estimate(*np.transpose([estimates.mean(cell.final[cell.ok]) for cell in group]))
+                _curve(ax, sizes, finals, index, marker="o", markersize=3)
+                ticks.update(sizes)
+        _finish(ax, "Products", "Final regret", logarithmic=True)
+        ax.set_xticks(sorted(ticks)[:: math.ceil(len(ticks) / 8) or 1])
+        ax.xaxis.set_major_formatter(ScalarFormatter())
+        ax.xaxis.set_minor_formatter(NullFormatter())
+    return figure

@@ -1,0 +1,62 @@
+"""The local devices, and how many seeds to run side by side on one."""
+
+import math
+import os
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+
+from pacjax.markets.seller import Seller
+from pacjax.pricing.policies.base import AbstractPolicy
+from pacjax.pricing.policies.bayesian import AbstractBayesian
+
+_GIB = 2**30
+
+
+def devices() -> Sequence[Any]:
+    """The local devices, or the one that the caller chose with `jax.default_device`."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    if chosen is None or isinstance(chosen, str):
+        return jax.local_devices(backend=chosen)
+    return [chosen]
+
+
+def host_memory() -> int | None:
+    """Bytes of physical memory, where the system tells."""
+    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else None
+
+
+class Hardware(NamedTuple):
+    platform: str
+    kind: str
+    # Blocks that run at once: one for each accelerator, or for each core of a CPU.
+    lanes: int
+    # Bytes of one accelerator. None on a CPU.
+    memory: int | None
+
+    @classmethod
+    def local(cls) -> Self:
+        first = devices()[0]
+        if first.platform == "cpu":
+            cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+            return cls("cpu", first.device_kind, cores or 1, None)
+        memory = (first.memory_stats() or {}).get("bytes_limit", 8 * _GIB)
+        return cls(first.platform, first.device_kind, len(devices()), memory)
+
+
+def seed_bytes(seller: Seller, policy: AbstractPolicy) -> int:
+    """A generous estimate of the memory that one seed needs while it runs."""
+    matrices = 80 + 6 * policy.prior._n_terms(seller) if isinstance(policy, AbstractBayesian) else 30
+    return jnp.result_type(float).itemsize * seller.n_products * (matrices * seller.n_products + 500)
+
+
+def default_block_size(bytes_per_seed: int, hardware: Hardware) -> int:
+    """A power of two. On an accelerator a block takes up to half of the memory.
+
+    On a CPU wider blocks are no faster, and narrow ones let a few seeds fill every core. There the
+    size depends on nothing about the machine, so that results carry over between machines.
+    """
+    budget, widest = (32 * 2**20, 8) if hardware.memory is None else (hardware.memory / 2, 1024)
+    return min(widest, 2 ** max(0, math.floor(math.log2(budget / bytes_per_seed))))

@@ -1,0 +1,1 @@
+"""Sweeps: configs, the result store, and runners."""

@@ -1,0 +1,60 @@
+"""The record of what a result folder holds. docs/formats.md describes it."""
+
+import dataclasses
+import importlib.metadata
+import json
+import platform
+from pathlib import Path
+from typing import Any, Self
+
+from pacjax._errors import InputError
+from pacjax._files import atomic_path, read_text
+from pacjax.simulation.hardware import Hardware
+from pacjax.sweeps.cells import Cell
+from pacjax.sweeps.grid import Table
+
+FORMAT = 1
+NAME = "manifest.json"
+
+_LIBRARIES = ("pacjax", "jax", "jaxlib", "blackjax", "equinox", "optax", "numpy")
+
+
+def environment() -> Table:
+    """What decides the rounding on this machine."""
+    hardware = Hardware.local()
+    versions = {name: importlib.metadata.version(name) for name in _LIBRARIES}
+    return {"device": hardware.kind, "processor": platform.machine(), "versions": versions}
+
+
+@dataclasses.dataclass(frozen=True)
+class Manifest:
+    config: Table
+    cells: list[Cell]
+    files: dict[str, Table]
+    # Every environment in which blocks were computed, oldest first.
+    environments: list[Table]
+
+    @classmethod
+    def read(cls, folder: Path) -> Self:
+        path = folder / NAME
+        if not path.is_file():
+            raise InputError(f"{folder} is not a result folder: it has no {NAME}. Give the --out folder of a run.")
+        try:
+            content: dict[str, Any] = json.loads(read_text(path))
+            version = content["format"]
+            if version == FORMAT:
+                cells = [Cell(**cell) for cell in content["cells"]]
+                return cls(content["config"], cells, content["files"], content["environments"])
+        except (ValueError, KeyError, TypeError) as error:
+            raise InputError(
+                f"{path} is damaged, or is not pacjax's ({error}). Restore it, or use another folder."
+            ) from None
+        raise InputError(f"{path} has format {version}, and this version reads format {FORMAT}. Upgrade pacjax.")
+
+    def to_json(self) -> str:
+        cells = [vars(cell) for cell in self.cells]
+        return json.dumps({"format": FORMAT} | vars(self) | {"cells": cells})
+
+    def write(self, folder: Path) -> None:
+        with atomic_path(folder / NAME) as temporary:
+            temporary.write_text(self.to_json() + "\n", encoding="utf-8")

@@ -1,0 +1,163 @@
+"""From a config to checked cells, before anything compiles."""
+
+import dataclasses
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pacjax import _checks as check
+from pacjax._errors import InputError
+from pacjax._files import check_keys
+from pacjax.market_file import read_market
+from pacjax.pricing.theory import AbstractGuarantee
+from pacjax.simulation.hardware import Hardware, default_block_size, host_memory, seed_bytes
+from pacjax.simulation.simulate import abstract_seller
+from pacjax.sweeps.cells import Cell, digest, labels
+from pacjax.sweeps.grid import Config, Table, expand, overridden, read_config
+from pacjax.sweeps.settings import RUN_DEFAULTS, Builder, precision_of, product_count, resolve
+
+CONFIG_FORMAT = 1
+MAX_CHECKPOINTS = 100_000
+
+# Python, JAX and a few compiled programs.
+_FIXED_BYTES = 2**30
+_SWEEP_KEYS = ("format", "block_size", "plot_bounds")
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    config: Table
+    cells: list[Cell]
+    # The content of each market file, by its digest.
+    files: dict[str, Table]
+    # The folders of cells whose block size the config gives.
+    chosen_sizes: set[str]
+    # Estimates, in bytes: for the blocks that run at once, and for collecting all results.
+    working_memory: int
+    result_memory: int
+
+    def check_memory(self, *, runs_here: bool) -> None:
+        needed, available = _FIXED_BYTES + self.result_memory + runs_here * self.working_memory, host_memory()
+        if available is not None and needed > available:
+            raise InputError(
+                f"The sweep needs about {needed / 1e9:,.0f} GB of memory, and this machine has "
+                f"{available / 1e9:,.0f} GB. Lower seeds, checkpoints or block_size, or split the config."
+            )
+
+
+def make_plan(config: Config, overrides: Mapping[str, Any] | None, hardware: Hardware) -> Plan:
+    content, base = read_config(config)
+    content = overridden(content, overrides or {})
+    if check.count("format", content.get("format", CONFIG_FORMAT)) != CONFIG_FORMAT:
+        raise InputError(
+            f"format is {content['format']}, and this version reads format {CONFIG_FORMAT}. Upgrade pacjax."
+        )
+    check_keys("", content, ("horizon", "seeds", "market", "policy"), (*RUN_DEFAULTS, *_SWEEP_KEYS))
+    planner = _Planner(base, hardware)
+    drafts = [planner.draft(table) for table in expand(content)]
+    cells = _labelled(drafts)
+    width = max(len(cell.periods) for cell in cells)
+    series = 6 + max(cell.n_products * cell.settings["record_prices"] for cell in cells)
+    # Results are padded to one shape, and copied once on the way to disk.
+    results = 2 * 8 * len(cells) * max(cell.seeds for cell in cells) * width * series
+    return Plan(content, cells, planner.files, planner.chosen_sizes, planner.working_memory, results)
+
+
+class _Planner:
+    def __init__(self, base: Path, hardware: Hardware) -> None:
+        self.base, self.hardware = base, hardware
+        self.files: dict[str, Table] = {}
+        self.chosen_sizes: set[str] = set()
+        self.working_memory = 0
+        self._builder = Builder(self.files)
+        self._digests: dict[str, str] = {}
+        self._sellers: dict[tuple[int, bool], Any] = {}
+
+    def draft(self, table: Table) -> Cell:
+        """A cell whose labels are still the bare names."""
+        market, market_name = self._market(table["market"])
+        settings = resolve(
+            {key: value for key, value in table.items() if key not in (*_SWEEP_KEYS, "seeds")} | {"market": market}
+        )
+        label = settings["policy"].pop("label", "")
+        if not isinstance(label, str) or not label.isprintable():
+            raise InputError(f"policy.label must be one line of text in quotes, but is {label!r}.")
+        if (
+            np.ndim(settings["checkpoints"]) == 0
+            and check.count("checkpoints", settings["checkpoints"]) > MAX_CHECKPOINTS
+        ):
+            raise InputError(f"checkpoints is {settings['checkpoints']}, and the limit is {MAX_CHECKPOINTS:,}.")
+        job = self._builder.job(settings, 1)
+        experiment, folder = job.experiment, digest(settings)
+        with precision_of(settings):
+            known = id(experiment.source), experiment.known_baseline
+            if known not in self._sellers:
+                self._sellers[known] = abstract_seller(experiment)
+            seller = self._sellers[known]
+            experiment.policy._check(seller)
+            per_seed = seed_bytes(seller, experiment.policy)
+            bound = _bound(job) if check.flag("plot_bounds", table.get("plot_bounds", False)) else None
+        block_size = check.count("block_size", table.get("block_size", default_block_size(per_seed, self.hardware)))
+        if "block_size" in table:
+            self.chosen_sizes.add(folder)
+        if self.hardware.memory is None:
+            self.working_memory = max(self.working_memory, per_seed * block_size * self.hardware.lanes)
+        seeds, periods = check.count("seeds", table["seeds"]), job.periods.tolist()
+        name = market_name or settings["market"]["kind"]
+        return Cell(settings, seeds, label, name, seller.n_products, periods, bound, folder, block_size)
+
+    def _market(self, table: Any) -> tuple[Any, str]:
+        """Put a market file's digest in place of its name, so that results follow the content."""
+        if isinstance(table, dict) and "content" in table:
+            raise InputError("market.content is not a known key. Did you mean 'file'?")
+        if not isinstance(table, dict) or "file" not in table:
+            return table, ""
+        check_keys("market.", table, ("file",), ("known_baseline",))
+        name = table["file"]
+        if not isinstance(name, str):
+            raise InputError(f"market.file must be a file name in quotes, but is {name!r}.")
+        if name not in self._digests:
+            market, content = read_market(self.base / Path(name).expanduser())
+            product_count(market.n_products)
+            self._digests[name] = digest(content)
+            self.files[self._digests[name]] = content
+        return {"content": self._digests[name], "known_baseline": table.get("known_baseline", True)}, name
+
+
+def _bound(job: Any) -> list[float] | None:
+    guarantee, source = getattr(job.experiment.policy, "radius", None), job.experiment.source
+    if not isinstance(guarantee, AbstractGuarantee):
+        return None
+    seller = getattr(source, "generator", source).seller
+    return np.asarray(guarantee.regret_bound(seller() if callable(seller) else seller, job.periods)).tolist()
+
+
+def _labelled(drafts: list[Cell]) -> list[Cell]:
+    policies = [cell.settings["policy"] for cell in drafts]
+    parts = [policy.get("guarantee") or policy.get("prior") for policy in policies]
+    policy_labels = labels(
+        [cell.policy or policy["kind"] for cell, policy in zip(drafts, policies, strict=True)],
+        policies,
+        [[part["kind"]] if part and not cell.policy else [] for cell, part in zip(drafts, parts, strict=True)],
+    )
+    market_labels = labels(
+        [cell.market for cell in drafts], [_market_traits(cell) for cell in drafts], [[]] * len(drafts)
+    )
+    cells: dict[tuple[str, int], Cell] = {}
+    for draft, policy, market in zip(drafts, policy_labels, market_labels, strict=True):
+        cell = dataclasses.replace(draft, policy=policy, market=market)
+        if cells.setdefault((cell.folder, cell.seeds), cell) is not cell:
+            raise InputError(f"The config holds the same cell twice: {cell}. Remove a repeated value or table.")
+    return list(cells.values())
+
+
+def _market_traits(cell: Cell) -> Table:
+    """What sets a cell's setting apart, other than the policy, the size, the horizon and the seeds."""
+    traits = {key: value for key, value in cell.settings["market"].items() if key != "n_products"}
+    if traits.get("prices") == {"kind": "ball", "radius": 2 * cell.n_products**0.5}:
+        traits["prices"] = {"kind": "ball"}
+    if "seed" in traits:
+        traits["market_seed"] = traits.pop("seed")
+    return traits | {key: cell.settings[key] for key in RUN_DEFAULTS}

@@ -1,0 +1,89 @@
+"""Collect a result folder's blocks into an xarray Dataset."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pacjax.simulation.run import Status
+from pacjax.sweeps.cells import Cell
+from pacjax.sweeps.grid import flatten
+from pacjax.sweeps.manifest import FORMAT, Manifest
+from pacjax.sweeps.store import Store
+
+NOT_RUN = -1
+
+_DIMENSIONS = ("cell", "seed", "checkpoint", "product")
+
+
+def load_results(folder: str | os.PathLike[str]) -> xr.Dataset:
+    """Every finished seed of a sweep, also while it runs or after it was interrupted.
+
+    The dimensions are `cell`, `seed` and `checkpoint`, and the variables are the fields of `Run`.
+    Seeds that have not run have a `status` of −1 and NaN elsewhere.
+    """
+    return collect(Store(Path(folder), Manifest.read(Path(folder))))
+
+
+def collect(store: Store) -> xr.Dataset:
+    cells = store.manifest.cells
+    shape = (
+        len(cells),
+        max(cell.seeds for cell in cells),
+        max(len(cell.periods) for cell in cells),
+        max(cell.n_products for cell in cells),
+    )
+    dtype = np.result_type(*{cell.settings["precision"] for cell in cells})
+    arrays = {
+        "regret": np.full(shape[:3], np.nan, dtype),
+        "status": np.full(shape[:2], NOT_RUN, np.int8),
+        "certified": np.zeros(shape[:2], bool),
+    }
+    for index, cell in enumerate(cells):
+        for block in range(cell.n_blocks):
+            first = block * cell.block_size
+            for name, values in (store.read(cell, block, "is left out") or {}).items():
+                values = values[: cell.seeds - first]
+                if name not in arrays:
+                    arrays[name] = np.full(shape[: values.ndim + 1], np.nan, dtype)
+                arrays[name][index, first:][tuple(map(slice, values.shape))] = values
+
+    variables = {name: (_DIMENSIONS[: values.ndim], values) for name, values in arrays.items()}
+    if any(cell.bound for cell in cells):
+        variables["bound"] = ("cell", "checkpoint"), _padded([cell.bound or [] for cell in cells], shape[2])
+    dataset = xr.Dataset(variables, _coordinates(cells, shape))
+    dataset["status"].attrs["meanings"] = ", ".join(
+        [f"{NOT_RUN}: not run", *(f"{int(status)}: {status.name.lower()}" for status in Status)]
+    )
+    described = {"config": store.manifest.config, "environments": store.manifest.environments}
+    return dataset.assign_attrs({"format": FORMAT} | {name: json.dumps(value) for name, value in described.items()})
+
+
+def _padded(rows: list[list[Any]], width: int) -> np.ndarray:
+    return np.array([[*row, *[np.nan] * (width - len(row))] for row in rows], float)
+
+
+def _coordinates(cells: list[Cell], shape: tuple[int, ...]) -> dict[str, Any]:
+    names = "policy", "market", "n_products", "seeds", "block_size"
+    columns = {name: [getattr(cell, name) for cell in cells] for name in names}
+    columns["horizon"] = [cell.periods[-1] for cell in cells]
+    columns["settings"] = [json.dumps(cell.settings) for cell in cells]
+    flat = [flatten({part: cell.settings[part] for part in ("market", "policy")}) for cell in cells]
+    for key in dict.fromkeys(key for settings in flat for key in settings):
+        values = [settings.get(key) for settings in flat]
+        given = [value for value in values if value is not None]
+        if key not in ("market.n_products", "market.content") and any(value != given[0] for value in given):
+            numeric = all(type(value) in (int, float) for value in given)
+            columns[key] = (
+                [np.nan if v is None else v for v in values]
+                if numeric
+                else ["" if v is None else str(v) for v in values]
+            )
+    return {name: ("cell", values) for name, values in columns.items()} | {
+        "cell": np.arange(shape[0]),
+        "seed": np.arange(shape[1]),
+        "period": (("cell", "checkpoint"), _padded([cell.periods for cell in cells], shape[2])),
+    }

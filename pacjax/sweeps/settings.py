@@ -1,0 +1,207 @@
+"""One cell's settings: fill in the defaults, and build the objects that they name.
+
+A table's keys are the arguments of the class that its `kind` names, so configs and Python share
+one set of names, defaults and checks.
+"""
+
+import contextlib
+import functools
+import inspect
+import json
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+
+from pacjax import _checks as check
+from pacjax import generators, policies, priors, radii, samplers, theory
+from pacjax._errors import InputError
+from pacjax._files import check_keys
+from pacjax.market_file import market_from, noise_from, price_set_from
+from pacjax.simulation.blocks import Job
+from pacjax.simulation.episode import Experiment, MarketSource
+from pacjax.simulation.simulate import checkpoint_periods
+from pacjax.sweeps.grid import Table
+
+MAX_PRODUCTS = 2_000
+
+_GUARANTEES = {
+    "l0": theory.L0,
+    "off-diagonal": theory.OffDiagonal,
+    "spectral-scaling": theory.SpectralScaling,
+    "spectral-powers": theory.SpectralPowers,
+}
+_KINDS: dict[str, dict[str, Any]] = {
+    "market": {"l0": generators.L0, "off-diagonal": generators.OffDiagonal, "spectral": generators.Spectral},
+    "policy": {
+        "pac-ofu": policies.PacOFU,
+        "printed": policies.PacOFU,
+        "thompson": policies.Thompson,
+        "greedy": policies.Greedy,
+        "dithered": policies.Dithered,
+        "explore-then-commit": policies.ExploreThenCommit,
+        "ridge-ofu": policies.RidgeOFU,
+        "ridge-thompson": policies.RidgeThompson,
+        "mcils": policies.MCILS,
+    },
+    "prior": {
+        "l0": priors.L0,
+        "off-diagonal": priors.OffDiagonal,
+        "shrinkage": priors.Shrinkage,
+        "spectral-scaling": priors.SpectralScaling,
+        "spectral-powers": priors.SpectralPowers,
+    },
+    "sampler": {"hmc": samplers.HMC, "mala": samplers.MALA, "nuts": samplers.NUTS, "gibbs": samplers.Gibbs},
+    "radius": {"calibrated": radii.Calibrated, "guaranteed": radii.Guaranteed} | _GUARANTEES,
+    "guarantee": _GUARANTEES,
+}
+_REQUIRED = inspect.Parameter.empty
+RUN_DEFAULTS = {"seed": 0, "checkpoints": 50, "precision": "float32", "record_prices": False, "record_coverage": False}
+
+
+@functools.cache
+def _arguments(kind: type) -> dict[str, Any]:
+    return {name: parameter.default for name, parameter in inspect.signature(kind).parameters.items()}
+
+
+def _with_defaults(prefix: str, table: Any, defaults: Table) -> Table:
+    required = [name for name, default in defaults.items() if default is _REQUIRED]
+    check_keys(prefix, table, required, [name for name in defaults if name not in required])
+    return {name: value for name, value in (defaults | table).items() if value is not None}
+
+
+def _resolve_part(role: str, prefix: str, part: Any, extra: Table | None = None) -> Table:
+    """A part is a table with a `kind`, or just the kind's name."""
+    table = {"kind": part} if isinstance(part, str) else part
+    if not isinstance(table, dict) or "kind" not in table:
+        raise InputError(f"{prefix}kind is missing. Choose from: {', '.join(_KINDS[role])}.")
+    kind = check.choice(f"{prefix}kind", table["kind"], list(_KINDS[role]))
+    defaults = _arguments(_KINDS[role][kind])
+    if kind == "printed":
+        # The preset supplies the defaults; only changes to it are written out.
+        defaults = {"guarantee": _REQUIRED} | dict.fromkeys(defaults)
+    elif "sampler" in defaults:
+        defaults = defaults | {"sampler": "hmc"}
+    resolved = _with_defaults(prefix, table, {"kind": kind} | defaults | (extra or {}))
+    for name, value in resolved.items():
+        if name in _KINDS and (name != "radius" or isinstance(value, str | dict)):
+            resolved[name] = _resolve_part(name, f"{prefix}{name}.", value)
+    return resolved
+
+
+def _resolve_market(table: Any) -> Table:
+    if isinstance(table, dict) and "content" in table:
+        return _with_defaults("market.", table, {"content": _REQUIRED, "known_baseline": True})
+    market = _resolve_part("market", "market.", table, {"seed": None, "known_baseline": True, "file": None})
+    n_products = market["n_products"] = product_count(market["n_products"])
+    prices, noise = (market.get(name, {}) for name in ("prices", "noise"))
+    prices, noise = ({"kind": part} if isinstance(part, str) else part for part in (prices, noise))
+    if isinstance(prices, dict):
+        # The ball's default holds the default box, so that an ordinary price is 1 at every size.
+        ball = {"radius": 2 * math.sqrt(n_products)}
+        prices = (ball if prices.get("kind") == "ball" else {"kind": "box", "low": 0.0, "high": 2.0}) | prices
+    return market | {
+        "prices": prices,
+        "noise": {"kind": "gaussian", "scale": 0.5} | noise if isinstance(noise, dict) else noise,
+    }
+
+
+def product_count(value: Any) -> int:
+    n_products = check.count("market.n_products", value)
+    if n_products > MAX_PRODUCTS:
+        raise InputError(f"market.n_products is {n_products:,}, and the limit is {MAX_PRODUCTS:,}.")
+    return n_products
+
+
+def resolve(settings: Table) -> Table:
+    """Everything that determines a seed's result, with no default left implicit. Idempotent."""
+    resolved = _with_defaults("", settings, dict.fromkeys(("horizon", "market", "policy"), _REQUIRED) | RUN_DEFAULTS)
+    return resolved | {
+        "horizon": check.count("horizon", resolved["horizon"]),
+        "seed": check.count("seed", resolved["seed"], 0),
+        "precision": check.choice("precision", resolved["precision"], ("float32", "float64")),
+        "market": _resolve_market(resolved["market"]),
+        "policy": _resolve_part("policy", "policy.", resolved["policy"], {"label": None}),
+    }
+
+
+@contextlib.contextmanager
+def _within(prefix: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"In {prefix}: {error}") from None
+
+
+def _build_part(role: str, prefix: str, table: Table) -> Any:
+    arguments = {
+        name: _build_part(name, f"{prefix}.{name}", value) if name in _KINDS and isinstance(value, dict) else value
+        for name, value in table.items()
+        if name != "kind"
+    }
+    with _within(f"{prefix} {table['kind']!r}"):
+        return (policies.printed if table["kind"] == "printed" else _KINDS[role][table["kind"]])(**arguments)
+
+
+def _build_market(table: Table, files: Mapping[str, Table]) -> MarketSource:
+    if "content" in table:
+        return market_from(files[table["content"]])
+    with _within("market"):
+        parts = {"prices": price_set_from(table["prices"]), "noise": noise_from(table["noise"])}
+    arguments = {name: value for name, value in table.items() if name not in ("seed", "known_baseline")}
+    generator = _build_part("market", "market", arguments | parts)
+    return (
+        generator
+        if "seed" not in table
+        else _Fixed(generator, jax.random.key(check.count("market.seed", table["seed"], 0)))
+    )
+
+
+class _Fixed(eqx.Module):
+    """A generator that gives every seed the same market."""
+
+    generator: Any
+    key: jax.Array
+
+    def __call__(self, key: jax.Array) -> Any:
+        return self.generator(self.key)
+
+
+class Builder:
+    """Builds jobs, and each distinct market and policy once. `files` maps digests to market files' content."""
+
+    def __init__(self, files: Mapping[str, Table]) -> None:
+        self._files = files
+        self._built: dict[str, Any] = {}
+
+    def _once(self, role: str, settings: Table) -> Any:
+        name = json.dumps([role, settings[role], settings["precision"]], default=str)
+        if name not in self._built:
+            table = settings[role]
+            self._built[name] = (
+                _build_market(table, self._files) if role == "market" else _build_part(role, role, table)
+            )
+        return self._built[name]
+
+    def job(self, settings: Table, block_size: int) -> Job:
+        with precision_of(settings):
+            experiment = Experiment(
+                self._once("market", settings),
+                self._once("policy", settings),
+                check.flag("market.known_baseline", settings["market"]["known_baseline"]),
+                check.flag("record_prices", settings["record_prices"]),
+                check.flag("record_coverage", settings["record_coverage"]),
+            )
+            periods = checkpoint_periods(settings["horizon"], settings["checkpoints"])
+            return Job(experiment, _key(settings["seed"]), periods, block_size)
+
+
+@functools.cache
+def _key(seed: int) -> jax.Array:
+    return jax.random.key(seed)
+
+
+def precision_of(settings: Table) -> contextlib.AbstractContextManager:
+    return jax.enable_x64(settings["precision"] == "float64")

@@ -1,0 +1,144 @@
+"""A result folder: a manifest, and a file for each finished block of seeds."""
+
+import contextlib
+import dataclasses
+import warnings
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+
+import filelock
+import numpy as np
+
+from pacjax._errors import HealthWarning, InputError
+from pacjax._files import atomic_path
+from pacjax.simulation.blocks import Records
+from pacjax.sweeps import manifest as manifests
+from pacjax.sweeps.cells import Cell, digest
+from pacjax.sweeps.grid import Table, flatten
+from pacjax.sweeps.manifest import Manifest
+from pacjax.sweeps.plan import Plan
+from pacjax.sweeps.settings import resolve
+
+_LOCK = ".lock"
+_OUTPUTS = ("blocks", "summary.csv", "results.nc", "report.html", "regret*.p??", "scaling.p??")
+# What zipfile and NumPy raise on a file that was cut short or altered.
+_DAMAGE = (zipfile.BadZipFile, zlib.error, ValueError, KeyError, EOFError, OSError, RuntimeError)
+
+
+@dataclasses.dataclass(frozen=True)
+class Store:
+    folder: Path
+    manifest: Manifest
+
+    def _path(self, cell: Cell, block: int) -> Path:
+        return self.folder / "blocks" / cell.folder / f"{block:06d}.npz"
+
+    def write(self, cell: Cell, block: int, records: Records) -> None:
+        path = self._path(cell, block)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with atomic_path(path) as temporary, temporary.open("wb") as file:
+            np.savez(file, allow_pickle=False, stamp=np.array(_stamp(cell, block)), **records)
+
+    def read(self, cell: Cell, block: int, consequence: str) -> Records | None:
+        """A block's records, or None if it is absent or damaged. The zip format's checksums find damage."""
+        path = self._path(cell, block)
+        if not path.exists():
+            return None
+        with contextlib.suppress(*_DAMAGE), path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+            records = dict(archive) if archive.zip.testzip() is None else {}
+            whole = records["regret"].shape == (cell.block_size, len(cell.periods)) and "status" in records
+            if whole and records.pop("stamp") == _stamp(cell, block):
+                return records
+        warnings.warn(f"{path} is damaged, and {consequence}.", HealthWarning, stacklevel=2)
+        return None
+
+    def missing(self) -> list[tuple[Cell, int]]:
+        """The blocks still to compute, each cell's first before any cell's second."""
+        widest: dict[str, Cell] = {}
+        for cell in sorted(self.manifest.cells, key=lambda cell: cell.seeds):
+            widest[cell.folder] = cell
+        blocks = [(cell, block) for cell in widest.values() for block in range(cell.n_blocks)]
+        return sorted(
+            (item for item in blocks if self.read(*item, "will be recomputed") is None), key=lambda item: item[1]
+        )
+
+
+def _stamp(cell: Cell, block: int) -> str:
+    return f"format {manifests.FORMAT}, cell {cell.folder}, block {block}"
+
+
+@contextlib.contextmanager
+def open_store(folder: Path, plan: Plan, environment: Table) -> Iterator[Store]:
+    """Create or resume a result folder, and keep other runs out of it."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file. Give a folder for the results.")
+    if not (folder / manifests.NAME).exists():
+        for path in (path for pattern in _OUTPUTS for path in folder.glob(pattern)):
+            raise InputError(f"{folder} holds {path.name} but no {manifests.NAME}. Use another folder.")
+    folder.mkdir(parents=True, exist_ok=True)
+    # The system releases this lock when its process ends, however that happens.
+    lock = filelock.FileLock(folder / _LOCK, timeout=0)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise InputError(f"{folder} is in use by another run. Wait for it to end, or use another folder.") from None
+    try:
+        manifest = Manifest(plan.config, plan.cells, plan.files, [environment])
+        if (folder / manifests.NAME).exists():
+            manifest = _resumed(folder, Manifest.read(folder), plan, environment)
+        manifest.write(folder)
+        for leftover in folder.glob("blocks/*/.*.partial"):
+            leftover.unlink()
+        yield Store(folder, manifest)
+    finally:
+        lock.release()
+
+
+def _resumed(folder: Path, stored: Manifest, plan: Plan, environment: Table) -> Manifest:
+    """The manifest for `plan`, which must hold every stored cell, with the stored blocks kept in use."""
+    # Resolved again, so that a setting added to pacjax since then takes its default on both sides.
+    known = {digest(resolve(cell.settings)): cell for cell in stored.cells}
+    wanted = {cell.folder: cell for cell in plan.cells}
+    for name, old in known.items():
+        if name not in wanted:
+            reason = _difference(old, [cell for cell in plan.cells if cell.folder not in known])
+        elif name in plan.chosen_sizes and wanted[name].block_size != old.block_size:
+            reason = f"block_size is {old.block_size} there and {wanted[name].block_size} here"
+        else:
+            continue
+        raise InputError(
+            f"{folder} holds results of a conflicting config: {reason}. "
+            "A folder can only gain seeds and cells. Use another folder."
+        )
+    environments = stored.environments
+    if environment not in environments:
+        changes = ", ".join(_changes(environments[-1], environment))
+        message = f"{folder} was begun elsewhere ({changes}). New blocks are valid, but may round differently."
+        warnings.warn(message, HealthWarning, stacklevel=2)
+        environments = [*environments, environment]
+    places = {name: (old.folder, old.block_size) for name, old in known.items()}
+    cells = []
+    for cell in plan.cells:
+        name, block_size = places.get(cell.folder, (cell.folder, cell.block_size))
+        cells.append(dataclasses.replace(cell, folder=name, block_size=block_size))
+    return Manifest(plan.config, cells, plan.files, environments)
+
+
+def _changes(there: Table, here: Table) -> list[str]:
+    there, here = flatten(there), flatten(here)
+    return [
+        "the market file's content differs"
+        if key == "market.content"
+        else f"{key} is {there.get(key, 'unset')} there and {here.get(key, 'unset')} here"
+        for key in there | here
+        if there.get(key) != here.get(key)
+    ]
+
+
+def _difference(old: Cell, candidates: list[Cell]) -> str:
+    if not candidates:
+        return f"it has {old}, which this config lacks"
+    nearest = min((_changes(resolve(old.settings), cell.settings) for cell in candidates), key=len)
+    return f"for {old}, {'; '.join(nearest[:3])}"

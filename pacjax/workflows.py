@@ -1,0 +1,76 @@
+"""A whole sweep as one call: plan, compute, collect and publish."""
+
+import contextlib
+import os
+import tempfile
+import warnings
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from pacjax._errors import HealthWarning
+from pacjax.report.publish import publish
+from pacjax.sweeps.grid import Config
+from pacjax.sweeps.plan import make_plan
+from pacjax.sweeps.results import collect
+from pacjax.sweeps.runners import describe_workers, run_here, run_on_cluster
+from pacjax.sweeps.store import open_store
+
+Progress = Callable[[float], None]
+# Told how many blocks are missing, it gives a context in which to report progress.
+Display = Callable[[int], contextlib.AbstractContextManager[Progress | None]]
+
+
+def sweep(
+    config: Config,
+    out: str | os.PathLike[str] | None = None,
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    client: Any = None,
+    progress: Progress | None = None,
+) -> xr.Dataset:
+    """Run every cell of a config, as `pacjax run` does, and return the results as `load_results` would.
+
+    Warns with `HealthWarning` if a seed fails.
+
+    Args:
+        config: The path of a TOML file, or a dictionary of the same content.
+        out: A result folder, to create or resume. Without one, nothing is kept on disk.
+        overrides: Settings by dotted name, such as `{"market.n_products": [10, 20]}`.
+        client: A Dask `Client` whose workers compute the blocks.
+        progress: Called from time to time with the share of the missing work that is done.
+    """
+    results = run_sweep(config, out, overrides, client, lambda _: contextlib.nullcontext(progress))
+    if failed := int((results["status"] > 0).sum()):
+        warnings.warn(f"{failed} seeds failed. The variable `status` says which and why.", HealthWarning, stacklevel=2)
+    return results
+
+
+def run_sweep(
+    config: Config,
+    out: str | os.PathLike[str] | None,
+    overrides: Mapping[str, Any] | None,
+    client: Any,
+    display: Display,
+) -> xr.Dataset:
+    # Checked on this machine first, so that a mistake is not found only once a worker has started.
+    plan = make_plan(config, overrides, describe_workers(None)[0])
+    plan.check_memory(runs_here=client is None)
+    hardware, environment = describe_workers(client)
+    if client is not None:
+        plan = make_plan(config, overrides, hardware)
+    with contextlib.ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out)
+        store = stack.enter_context(open_store(folder, plan, environment))
+        blocks = store.missing()
+        with display(len(blocks)) as progress:
+            if client is None:
+                run_here(store, blocks, progress)
+            else:
+                run_on_cluster(client, store, blocks, progress)
+        results = collect(store)
+        if out is not None:
+            publish(results, folder)
+        return results
