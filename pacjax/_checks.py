@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +29,8 @@ def array(name: str, value: Any, *ranks: int) -> Array:
     checked = jnp.asarray(value, dtype) if is_traced(value) else _finite(name, value, wanted, dtype)
     if checked.ndim not in ranks:
         raise InputError(f"{name} must be {wanted}, but has shape {checked.shape}.")
-    return jnp.asarray(checked)
+    # Unlike jnp.asarray, this compiles nothing.
+    return checked if isinstance(checked, jax.Array) else jax.device_put(checked)
 
 
 def _finite(name: str, value: Any, wanted: str, dtype: np.dtype) -> np.ndarray:
@@ -37,16 +38,18 @@ def _finite(name: str, value: Any, wanted: str, dtype: np.dtype) -> np.ndarray:
         raw = np.asarray(value)
     except ValueError:
         raise InputError(f"{name} must be {wanted}, but its rows differ in length.") from None
-    if raw.dtype.kind not in "iuf":
+    # NumPy would read true as 1 in a list of numbers.
+    has_flag = isinstance(value, list | tuple) and any(isinstance(x, bool) for x in np.asarray(value, object).flat)
+    if raw.dtype.kind not in "iuf" or has_flag:
         raise InputError(f"{name} must be {wanted}, but is {value!r:.60}.")
     with np.errstate(over="ignore"):
-        cast = raw.astype(dtype)
-    if not np.isfinite(cast).all():
-        index = tuple(np.argwhere(~np.isfinite(cast))[0])
+        rounded = raw.astype(dtype)
+    if not np.isfinite(rounded).all():
+        index = tuple(np.argwhere(~np.isfinite(rounded))[0])
         raise InputError(
             f"{name}{_subscript(index)} is {raw[index]}. Replace it with a number that is finite in {dtype}."
         )
-    return cast
+    return rounded
 
 
 def _subscript(index: tuple[int, ...]) -> str:
@@ -118,7 +121,7 @@ def per_product(name: str, value: Array, n_products: int) -> Array:
         raise InputError(
             f"{name} has {value.shape[0]} values for {n_products} products. Give one number, or one for each product."
         )
-    return jnp.full(n_products, value) if is_traced(value) else jnp.asarray(np.full(n_products, value))
+    return jnp.full(n_products, value) if is_traced(value) else jax.device_put(np.full(n_products, value))
 
 
 def square(name: str, value: Any) -> Array:
@@ -144,7 +147,7 @@ def random_key(value: Any) -> PRNGKeyArray:
     """One typed key. The raw keys of `jax.random.PRNGKey` are converted."""
     if isinstance(value, jax.Array | np.ndarray):
         if jnp.issubdtype(value.dtype, jax.dtypes.prng_key) and value.ndim == 0:
-            return jnp.asarray(value)
+            return cast(Array, value)
         if value.dtype == np.uint32 and value.shape == (2,):
             return jax.random.wrap_key_data(jnp.asarray(value))
     raise InputError(f"key must be one JAX random key, such as jax.random.key(0), but is {value!r:.60}.")

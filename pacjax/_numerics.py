@@ -1,6 +1,5 @@
 """Small tools that keep the kernels accurate in float32 and safe under vmap."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, ParamSpec, Self, TypeVar, cast
 
@@ -12,18 +11,6 @@ from jaxtyping import Array, Bool, Float
 
 P = ParamSpec("P")
 T = TypeVar("T")
-F = TypeVar("F", bound=Callable[..., Any])
-
-
-def compiled(function: F) -> F:
-    """Jit `function` with full-precision matrix products, which GPUs and TPUs do not default to."""
-
-    @functools.wraps(function)
-    def precise(*args: Any, **kwargs: Any) -> Any:
-        with jax.default_matmul_precision("highest"):
-            return function(*args, **kwargs)
-
-    return cast(F, eqx.filter_jit(precise))
 
 
 class Sum(eqx.Module):
@@ -129,4 +116,4 @@ def when(condition: Bool[Array, ""], function: Callable[[T], T], state: T) -> T:
 def in_default_precision(tree: T) -> T:
     """Cast floating leaves to the type that JAX's `jax_enable_x64` setting now asks for."""
     dtype = jnp.result_type(float)
-    return jax.tree.map(lambda x: jnp.asarray(x, dtype) if eqx.is_inexact_array(x) else x, tree)
+    return jax.tree.map(lambda x: jnp.asarray(x, dtype) if eqx.is_inexact_array(x) and x.dtype != dtype else x, tree)

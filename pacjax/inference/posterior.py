@@ -11,8 +11,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from pacjax import _checks as check
 from pacjax._checks import Number
+from pacjax._compile import compiled
 from pacjax._errors import HealthWarning, InputError
-from pacjax._numerics import compiled, divide, in_default_precision
+from pacjax._numerics import divide, in_default_precision
 from pacjax.inference.chain import Chain, Kernel
 from pacjax.inference.diagnostics import Posterior, ess_and_rhat
 from pacjax.inference.health import Health
@@ -93,11 +94,11 @@ def sample_posterior(
     ):
         if value is None and n_periods < needed:
             raise InputError(f"{name} cannot be learned from {n_periods} periods. Give it, or give more data.")
-    scale = 1.0 if noise_scale is None else check.positive("noise_scale", noise_scale, 0, 1)
+    scale = check.positive("noise_scale", 1.0 if noise_scale is None else noise_scale, 0, 1)
     seller = Seller(
         n_products,
         Box(0.0, 2.0) if price_set is None else sized_prices(price_set, n_products, "price_set"),
-        Gaussian(scale if noise_scale is None else check.per_product("noise_scale", jnp.asarray(scale), n_products)),
+        Gaussian(check.per_product("noise_scale", scale, n_products)),
         baseline=baseline,
         features=features,
     )
@@ -174,7 +175,7 @@ def _sample(
     def draw_variance(key: PRNGKeyArray, theta: Matrix) -> Vector:
         squares = demand_scatter + jnp.sum(theta * (theta @ likelihood.scatter - 2 * likelihood.cross), axis=1)
         squares = jnp.maximum(squares, 0.0) + likelihood.weight * likelihood.residual(theta) ** 2
-        periods = (len(prices) - (seller.baseline is None)) / temperature + _NOISE_PRIOR_PERIODS
+        periods = len(prices) / temperature - (seller.baseline is None) + _NOISE_PRIOR_PERIODS
         total = squares / temperature + _NOISE_PRIOR_PERIODS * scales.noise**2
         return total / jax.random.chisquare(key, periods, (n_products,))
 

@@ -10,7 +10,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from pacjax import _checks as check
 from pacjax._checks import Number
-from pacjax._numerics import compiled, divide, eigh, operator_norm, with_diagonal
+from pacjax._compile import compiled
+from pacjax._numerics import divide, eigh, operator_norm, with_diagonal
 from pacjax.markets import mercer
 from pacjax.markets.market import Market
 from pacjax.markets.noise import AbstractNoise, Gaussian

@@ -9,8 +9,8 @@ import equinox as eqx
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from pacjax import _checks as check
+from pacjax._compile import compiled
 from pacjax._errors import InputError
-from pacjax._numerics import compiled
 from pacjax.markets.noise import AbstractNoise, Gaussian
 from pacjax.markets.price_sets import AbstractPriceSet, Box
 from pacjax.markets.quadratic import Optimum

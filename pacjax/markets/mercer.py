@@ -53,12 +53,6 @@ def log_eigenvalues(length_scale: Array, degree: int, n_dimensions: int) -> Floa
     return n_dimensions / 2 * jnp.log(2 * a / (a + b + c)) + jnp.log(b / (a + b + c)) * totals
 
 
-def dropped_share(length_scale: Array, degree: int, n_dimensions: int) -> Float[Array, ""]:
-    """Σμ over the terms of total degree `degree` or more: a negative binomial tail."""
-    a, b, c = _constants(length_scale)
-    return jax.scipy.special.betainc(float(degree), float(n_dimensions), b / (a + b + c))
-
-
 def eigenfunctions(points: Float[Array, "... dimensions"], length_scale: Array, degree: int) -> Array:
     """The kept eigenfunctions at `points`, along a last axis."""
     a, _, c = _constants(length_scale)

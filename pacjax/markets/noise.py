@@ -11,14 +11,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from pacjax import _checks as check
 
 
-def _checked_scale(scale: Any) -> Array:
-    return check.positive("scale", scale, 0, 1)
-
-
 class AbstractNoise(eqx.Module):
     """Independent zero-mean shocks. `scale` is one number or one for each product."""
 
-    scale: Float[Array, "*products"] = eqx.field(converter=_checked_scale)
+    scale: Float[Array, "*products"]
     _tail: eqx.AbstractClassVar[float]
 
     @abc.abstractmethod
@@ -44,6 +40,9 @@ class Gaussian(AbstractNoise):
 
     _tail: ClassVar[float] = math.sqrt(8 / math.pi) / 3  # The third moment binds.
 
+    def __init__(self, scale: Any) -> None:
+        self.scale = check.positive("scale", scale, 0, 1)
+
     def _standard(self, key: PRNGKeyArray, n_products: int) -> Array:
         return jax.random.normal(key, (n_products,))
 
@@ -53,6 +52,9 @@ class Laplace(AbstractNoise):
 
     _tail: ClassVar[float] = math.sqrt(0.5)  # Every moment binds.
 
+    def __init__(self, scale: Any) -> None:
+        self.scale = check.positive("scale", scale, 0, 1)
+
     def _standard(self, key: PRNGKeyArray, n_products: int) -> Array:
         return math.sqrt(0.5) * jax.random.laplace(key, (n_products,))
 
@@ -61,6 +63,9 @@ class Uniform(AbstractNoise):
     """Uniform shocks with standard deviation `scale`, so within ±√3 `scale`."""
 
     _tail: ClassVar[float] = math.sqrt(3) / 4  # The third moment binds.
+
+    def __init__(self, scale: Any) -> None:
+        self.scale = check.positive("scale", scale, 0, 1)
 
     def _standard(self, key: PRNGKeyArray, n_products: int) -> Array:
         return math.sqrt(3) * jax.random.uniform(key, (n_products,), minval=-1, maxval=1)

@@ -11,8 +11,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from pacjax import _checks as check
 from pacjax._checks import Number
+from pacjax._compile import compiled
 from pacjax._errors import InputError
-from pacjax._numerics import compiled, divide, in_default_precision, inverse_root, norm, root
+from pacjax._numerics import divide, in_default_precision, inverse_root, norm, root
 from pacjax.inference.likelihood import Matrix, Vector
 from pacjax.markets.noise import Gaussian
 from pacjax.markets.price_sets import AbstractPriceSet

@@ -12,6 +12,7 @@ from pacjax import _checks as check
 from pacjax._checks import Number
 from pacjax._errors import InputError
 from pacjax.inference.likelihood import Vector
+from pacjax.markets.noise import Laplace
 from pacjax.markets.seller import Seller
 from pacjax.pricing.ledger import Ledger
 
@@ -64,6 +65,8 @@ class Guaranteed(AbstractRadius):
 
     def _check(self, seller: Seller) -> None:
         require_baseline(seller, "The guaranteed radius")
+        if isinstance(seller.noise, Laplace):
+            raise InputError("The guaranteed radius needs Gaussian or uniform noise. Use the default radius.")
 
     def _now(self, ledger: Ledger) -> Vector:
         scales = ledger.scales

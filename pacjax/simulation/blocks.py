@@ -17,14 +17,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from pacjax._numerics import compiled
+from pacjax._compile import compiled
 from pacjax.simulation.episode import Episode, Experiment
 from pacjax.simulation.hardware import Hardware, devices
 
 Records = dict[str, Any]
 
 # Of these, only the value at the horizon is kept.
-_FINAL = ("status", "certified")
+_FINAL = ("status", "certified", "optimal_revenue")
 # The host regains control after this many periods, to report progress and to notice Ctrl-C.
 _LONGEST_CALL = 1000
 _compiling = threading.Lock()

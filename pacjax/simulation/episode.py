@@ -101,7 +101,8 @@ class Experiment(eqx.Module):
         """What a checkpoint records, under the names of `Run`'s fields."""
         market, (state, price, regret, feasible) = self._market_of(episode), episode.progress
         estimate, health = self.policy.estimate(state), self.policy._health(state)
-        record = {"regret": regret.value, "certified": episode.optimum.certified}
+        best, certified = episode.optimum
+        record = {"regret": regret.value, "optimal_revenue": market.revenue(best), "certified": certified}
         finite = jnp.isfinite(regret.value)
         if estimate is not None:
             finite &= jnp.all(jnp.isfinite(estimate))

@@ -26,19 +26,22 @@ class Run(eqx.Module):
         periods: The checkpoints. The last is the horizon.
         regret: Cumulative pseudo-regret.
         status: Each seed's `Status`. Failed seeds keep their rows: see `ok`.
+        optimal_revenue: The clairvoyant's expected revenue in one period.
         certified: Whether each seed's clairvoyant price is proven optimal. If not, regret may be
             understated, or negative.
         error: ‖Θ̂ − Θ‖ in the Frobenius norm.
         acceptance: The sampler's mean acceptance probability so far.
         divergences: The sampler's divergent transitions so far.
         prices: The price charged in the checkpoint's period.
-        distance: How many radii Θ lies from the centre of the confidence set.
+        distance: How many radii Θ lies from the centre of the confidence set: in the paper's Frobenius
+            norm for `PacOFU`, and in the operator norm, with the ridge, for `RidgeOFU`.
         block_size: Seeds that ran side by side. Rounding, and so each seed's exact result, depends on it.
     """
 
     periods: Int[Array, " checkpoints"]
     regret: Series
     status: Int[Array, " seeds"]
+    optimal_revenue: Float[Array, " seeds"]
     certified: Bool[Array, " seeds"]
     block_size: int = eqx.field(static=True)
     error: Series | None = None

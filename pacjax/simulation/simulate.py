@@ -7,11 +7,11 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from pacjax import _checks as check
+from pacjax._compile import inside_transformation
 from pacjax._errors import HealthWarning, InputError
 from pacjax._numerics import in_default_precision
 from pacjax.markets.market import AbstractMarket, Market
@@ -74,8 +74,7 @@ def simulate(
         block_size = default_block_size(seed_bytes(seller, policy), Hardware.local())
     job = Job(in_default_precision(experiment), key, periods, check.count("block_size", block_size))
 
-    # Inside jit even a constant is traced.
-    traced = check.is_traced(key, experiment, jax.device_put(0))
+    traced = inside_transformation(key, experiment)
     blocks = range(-(-n_seeds // job.block_size))
     if traced:
         records = job.traced(len(blocks))
@@ -83,8 +82,8 @@ def simulate(
         done: dict[int, Records] = {}
         play_all([Task(job, index, functools.partial(done.__setitem__, index)) for index in blocks], progress)
         records = jax.tree.map(lambda *parts: np.concatenate(parts), *(done[index] for index in blocks))
-    fields = {name: jnp.asarray(value[:n_seeds]) for name, value in records.items()}
-    run = Run(periods=jnp.asarray(periods), block_size=job.block_size, **fields)
+    fields = {name: jax.device_put(value[:n_seeds]) for name, value in records.items()}
+    run = Run(periods=jax.device_put(periods), block_size=job.block_size, **fields)
     if not traced and (failures := describe_failures(np.asarray(run.status))):
         warnings.warn(f"{failures}. Their rows are kept: select the others with run.ok.", HealthWarning, stacklevel=2)
     return run

@@ -20,11 +20,11 @@ from pacjax.inference.sweep import Choice, sweep
 class L0(AbstractPrior):
     """A support J of weight α^|J| / C(N², |J|), and Gaussian entries on it.
 
-    The support always holds the diagonal, which is centred on the slope that the baseline and the
-    price set suggest.
+    The weights are conditioned on the support holding the diagonal, which is centred on the slope
+    that the baseline and the price set suggest.
 
     Args:
-        alpha: α in (0, 1). Each further entry multiplies the weight of a support's size by it.
+        alpha: α in (0, 1). The prior expects about (N + 1) α / (1 − α) cross effects.
         slab: The standard deviation of a cross effect that is present, relative to a typical
             own-price slope.
         printed: Follow the paper instead: any entry may leave the support, and those in it are

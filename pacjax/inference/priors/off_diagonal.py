@@ -32,8 +32,9 @@ class Mixture(NamedTuple):
 class OffDiagonal(AbstractPrior):
     """A support J of weight |J|⁻² / C(N², |J|), a half-normal diagonal, and ±√Γ(1/N, 1) cross effects.
 
-    The support always holds the diagonal, whose mean is the slope that the baseline and the price
-    set suggest. Most cross effects are tiny and a few are large: for many alike ones, see `Shrinkage`.
+    The weights are conditioned on the support holding the diagonal, which makes them favour a nearly
+    full one. The diagonal's mean is a typical own-price slope for the baseline and the price set.
+    Most cross effects are tiny and a few are large: for many alike ones, see `Shrinkage`.
 
     Args:
         scale: The unit of the cross effects, relative to a typical own-price slope.
@@ -54,9 +55,9 @@ class OffDiagonal(AbstractPrior):
         self.own_sign = check.choice("own_sign", default if own_sign is None else own_sign, ("negative", "positive"))
 
     def _start(self, key: PRNGKeyArray, setting: Scales) -> Mixture:
-        # The size of the support mixes slowly. From half full, a chain can shrink or grow.
+        # The size of the support mixes slowly, so start near where the prior has it.
         support_key, b_key = jax.random.split(key)
-        support = jax.random.bernoulli(support_key, 0.5, (setting.n_products,) * 2)
+        support = jax.random.bernoulli(support_key, 0.1 if self.printed else 0.9, (setting.n_products,) * 2)
         return Mixture(with_diagonal(support, True), _propose_log_b(b_key, setting.n_products))
 
     def _law(self, structure: Mixture, setting: Scales) -> Entries:

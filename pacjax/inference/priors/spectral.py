@@ -59,10 +59,14 @@ class AbstractSpectral(AbstractPrior):
     def _log_variances(self, log_gamma: Array, log_eigenvalues: Array) -> Float[Array, " terms"]:
         """The log variance of each coefficient of κ."""
 
-    def truncation_error(self, n_features: int = 1) -> Float[Array, ""]:
-        """The share of the kernel's variance, Σμ, in the terms that are dropped."""
+    def truncation_error(self, n_features: int = 1, *, gamma: Number = 1.0) -> Float[Array, ""]:
+        """The share of κ's prior variance in the terms that are dropped. For powers it grows as γ falls."""
         n_features = check.count("n_features", n_features)
-        return mercer.dropped_share(*self._kernel(n_features), n_features)
+        length_scale, degree = self._kernel(n_features)
+        first_two = mercer.log_eigenvalues(length_scale, 2, 1)
+        decay = jnp.diff(self._log_variances(jnp.log(check.positive("gamma", gamma)), first_two))[0]
+        # Variances fall geometrically with the total degree, so this is a negative binomial tail.
+        return jax.scipy.special.betainc(float(degree), float(n_features), jnp.exp(decay))
 
     def _kernel(self, n_features: int) -> tuple[Array, int]:
         length_scale = mercer.default_length_scale(n_features) if self.length_scale is None else self.length_scale

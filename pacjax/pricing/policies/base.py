@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from pacjax import _checks as check
+from pacjax._compile import compiled
 from pacjax._errors import InputError
-from pacjax._numerics import compiled, in_default_precision
+from pacjax._numerics import in_default_precision
 from pacjax.inference.health import Health
 from pacjax.inference.likelihood import Matrix, Vector
 from pacjax.markets.market import Market

@@ -27,9 +27,6 @@ from pacjax.pricing.ledger import Ledger
 from pacjax.pricing.policies.base import AbstractLearner, level_error
 from pacjax.pricing.radii import AbstractRadius, Guaranteed, checked_radius
 
-# Θ̂ is a moving average of the chain's estimates, in which the latest has this weight.
-_LATEST_WEIGHT = 0.25
-
 
 class Belief(NamedTuple):
     chain: Chain
@@ -54,6 +51,7 @@ class AbstractBayesian(AbstractLearner):
     rescale: str = eqx.field(static=True)
     norm_bound: Float[Array, ""] | None
     refresh: Float[Array, ""]
+    memory: Float[Array, ""]
     transitions: int = eqx.field(static=True)
     diagonal_probes: int = eqx.field(static=True)
     penalty: Float[Array, ""]
@@ -70,8 +68,9 @@ class AbstractBayesian(AbstractLearner):
         else:
             self.temperature = None
 
-    def _configure_schedule(self, refresh: Any, transitions: Any, diagonal_probes: Any) -> None:
+    def _configure_schedule(self, refresh: Any, memory: Any, transitions: Any, diagonal_probes: Any) -> None:
         self.refresh = check.non_negative("refresh", refresh)
+        self.memory = check.require("memory", check.non_negative("memory", memory), lambda x: x < 1, "below 1")
         self.transitions = check.count("transitions", transitions)
         self.diagonal_probes = check.count("diagonal_probes", diagonal_probes, 0)
         if self.diagonal_probes and not isinstance(self.prior, AbstractSpectral):
@@ -124,7 +123,7 @@ class AbstractBayesian(AbstractLearner):
                 chain,
                 jax.random.split(step_key, self.transitions),
             )
-            weight = jnp.maximum(_LATEST_WEIGHT, self.transitions / chain.health.transitions)
+            weight = jnp.maximum(1 - self.memory, self.transitions / chain.health.transitions)
             mean = belief.mean + weight * (jnp.mean(estimates, axis=0) - belief.mean)
             wait = jnp.clip(self.refresh * ledger.count, 1, 2**30).astype(int)
             return Belief(chain, kernel.theta(chain.draw, scales), mean, ledger.count + wait)
@@ -162,6 +161,7 @@ class PacOFU(AbstractBayesian):
         rescale: Z: "none", "clip" or "sphere" (the paper's).
         norm_bound: K ≥ ‖Θ‖. If given, optimistic revenue is capped by what such a Θ could earn.
         refresh: The posterior is refreshed whenever the history has grown by this share. At 0, every period.
+        memory: The weight that Θ̂ keeps on earlier refreshes, to average out the chain's noise.
         transitions: Transitions of the chain in each refresh.
         diagonal_probes: For spectral priors: first learn each own-price slope from this many pairs
             of probes, and then hold it fixed.
@@ -181,6 +181,7 @@ class PacOFU(AbstractBayesian):
         rescale: str = "none",
         norm_bound: Number | None = None,
         refresh: Number = 0.005,
+        memory: Number = 0.75,
         transitions: int = 1,
         diagonal_probes: int = 0,
         penalty: Number = 0.05,
@@ -188,7 +189,7 @@ class PacOFU(AbstractBayesian):
         n_steps: int = 5,
     ) -> None:
         self._configure_posterior(prior, sampler, temperature, rescale, norm_bound)
-        self._configure_schedule(refresh, transitions, diagonal_probes)
+        self._configure_schedule(refresh, memory, transitions, diagonal_probes)
         self._configure_search(n_starts, n_steps)
         self.penalty = check.positive("penalty", penalty)
         self.radius = checked_radius(radius)
@@ -231,7 +232,7 @@ class Thompson(AbstractBayesian):
         n_steps: int = 10,
     ) -> None:
         self._configure_posterior(prior, sampler, temperature, rescale, norm_bound)
-        self._configure_schedule(refresh, transitions, diagonal_probes)
+        self._configure_schedule(refresh, 0.75, transitions, diagonal_probes)
         self._configure_search(n_starts, n_steps)
         self.penalty = check.positive("penalty", 1.0)
 

@@ -15,10 +15,13 @@ _NEGLIGIBLE_PENALTY = 1e-4
 
 
 def printed(guarantee: theory.AbstractGuarantee, **changes: Any) -> PacOFU:
-    """The paper's algorithm for one of its four priors, with nothing mended.
+    """The paper's algorithm for one of its four priors.
 
     That is the printed prior and radius, Z(Θ) = KΘ/‖Θ‖, λ = t/2C₁, the cap that ‖Θ‖ ≤ K implies,
-    and a refresh in every period. For the paper's price set, give the market a `Ball`.
+    and Θ̂ from each period's posterior alone. For the paper's price set, give the market a `Ball`.
+
+    The paper's integral and its maximum are computed, not exact: raise `transitions`, `n_starts`
+    and `n_steps` to come closer. docs/differences.md lists what else the paper leaves open.
 
     Args:
         guarantee: `theory.L0`, `theory.OffDiagonal`, `theory.SpectralScaling` or
@@ -33,6 +36,8 @@ def printed(guarantee: theory.AbstractGuarantee, **changes: Any) -> PacOFU:
         "rescale": "sphere",
         "norm_bound": guarantee.norm_bound,
         "refresh": 0.0,
+        "memory": 0.0,
+        "transitions": 4,
         "penalty": _NEGLIGIBLE_PENALTY,
     }
     return PacOFU(**settings | changes)

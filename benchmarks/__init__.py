@@ -1,0 +1,1 @@
+"""Scripts that measure pacjax. Each runs as `python -m benchmarks.NAME` from the checkout."""

@@ -1,0 +1,54 @@
+"""Many short, independent chains, so that standard errors need no estimate of autocorrelation."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import pacjax as pj
+from pacjax._compile import compiled
+from pacjax.inference.chain import Kernel
+from pacjax.inference.likelihood import Likelihood
+from pacjax.inference.rescaling import checked_rescaling
+from pacjax.inference.scales import Scales
+from pacjax.inference.statistics import Statistics
+
+N_CHAINS, N_WARMUP, N_DRAWS = 256, 120, 160
+NOISE, BASELINE, NORM_BOUND = 0.5, 2.0, 1.3
+SAMPLERS = {"gibbs": pj.samplers.Gibbs, "hmc": pj.samplers.HMC, "mala": pj.samplers.MALA, "nuts": pj.samplers.NUTS}
+
+
+def chains(prior, sampler, n_products, rescale="none", features=None):
+    """A function from a history, shared or one for each chain, to draws and to the kernel's estimates of the mean."""
+    kernel = Kernel(prior, SAMPLERS[sampler](), checked_rescaling(rescale, NORM_BOUND))
+    seller = pj.Seller(n_products, pj.Box(0, 2), pj.noise.Gaussian(NOISE), baseline=BASELINE, features=features)
+    scales = Scales.of(seller, Statistics.empty(n_products).means)
+
+    @compiled
+    @jax.vmap
+    def run(key, likelihood):
+        def step(chain, index):
+            step_key = jax.random.fold_in(key, index)
+            chain, estimate = kernel.step(step_key, chain, scales, likelihood, adapt=index < N_WARMUP)
+            return chain, (kernel.theta(chain.draw, scales), estimate)
+
+        start = kernel.start(jax.random.fold_in(key, N_WARMUP + N_DRAWS), scales)
+        return jax.lax.scan(step, start, jnp.arange(N_WARMUP + N_DRAWS))[1]
+
+    def sample(prices, responses):
+        responses = np.broadcast_to(responses, (N_CHAINS, *prices.shape))
+        mean = prices.sum(axis=0) / max(len(prices), 1)
+        centred = prices - mean
+        shared = centred.T @ centred, mean, float(len(prices)), np.full(n_products, NOISE**2)
+        scatter, mean, weight, variance = (np.broadcast_to(x, (N_CHAINS, *np.shape(x))) for x in shared)
+        target = responses.sum(axis=1) / max(len(prices), 1)
+        likelihood = Likelihood(scatter, responses.transpose(0, 2, 1) @ centred, mean, target, weight, variance)
+        outputs = run(jax.random.split(jax.random.key(1), N_CHAINS), likelihood)
+        return [np.asarray(output[:, N_WARMUP:], float) for output in outputs]
+
+    return sample
+
+
+def history(rng, theta, n_periods, spread, common=0.0):
+    """Prices around 1, with `spread` of their own and `common` spread along one line, and demand less the baseline."""
+    prices = 1 + spread * rng.normal(size=(n_periods, len(theta))) + common * rng.normal(size=(n_periods, 1))
+    return prices, prices @ np.transpose(theta) + NOISE * rng.normal(size=prices.shape)

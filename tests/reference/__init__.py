@@ -1,0 +1,1 @@
+"""Plain NumPy and SciPy versions of the mathematics, written without pacjax."""

@@ -1,0 +1,38 @@
+"""Posteriors from the raw history, with no sufficient statistic and no Markov chain."""
+
+import numpy as np
+from scipy import special
+
+
+def rescaled(thetas, kind, bound):
+    if kind == "none":
+        return thetas
+    norms = np.linalg.norm(thetas, ord=2, axis=(-2, -1), keepdims=True)
+    factors = bound / np.where(norms > 0, norms, 1.0)
+    return thetas * (np.minimum(factors, 1.0) if kind == "clip" else factors)
+
+
+def exact(components, prices, responses, noise):
+    """E[Θ], E[Θ²] and P(Θ ≠ 0) for a mixture of Gaussian priors, where responses = prices @ Θᵀ + noise."""
+    n = prices.shape[1]
+    design = np.kron(np.diag(1 / np.broadcast_to(noise, n)), prices)
+    gram, moment = design.T @ design, design.T @ (responses / noise).T.ravel()
+    log_weights, moments = [], []
+    for weight, mean, covariance in components:
+        inflation = np.eye(n * n) + covariance @ gram
+        narrowed, slope = np.linalg.solve(inflation, covariance), moment - gram @ mean
+        centre = mean + narrowed @ slope
+        evidence = mean @ (moment + slope) + slope @ narrowed @ slope - np.linalg.slogdet(inflation)[1]
+        log_weights.append(np.log(weight) + evidence / 2)
+        moments.append([centre, centre**2 + np.diag(narrowed), np.diag(covariance) > 0])
+    return np.einsum("c,cme->me", special.softmax(log_weights), moments).reshape(3, n, n)
+
+
+def importance(thetas, prices, responses, noise, statistic):
+    """The posterior mean of `statistic` from prior draws, and its standard error."""
+    residuals = responses[None] - np.einsum("tj,sij->sti", prices, thetas)
+    weights = special.softmax(-np.sum((residuals / noise) ** 2, axis=(1, 2)) / 2)
+    assert 1 / np.sum(weights**2) > 500, "too few effective draws for a reference"
+    values = statistic(thetas)
+    mean = weights @ values
+    return mean, np.sqrt(weights**2 @ (values - mean) ** 2)

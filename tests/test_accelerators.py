@@ -1,0 +1,53 @@
+"""No accelerator is needed to check that the programs lower for one."""
+
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+
+import pacjax as pj
+from pacjax import policies, priors, samplers
+from pacjax.simulation.hardware import Hardware, default_block_size, seed_bytes
+
+PRIORS = [getattr(priors, name) for name in priors.__all__]
+POLICIES = {
+    f"{prior.__name__}-{name}": lambda prior=prior, name=name: policies.PacOFU(prior(), getattr(samplers, name)())
+    for prior in PRIORS
+    for name in samplers.__all__
+} | {
+    "Thompson": lambda: policies.Thompson(priors.SpectralPowers(), diagonal_probes=2),
+    "printed": lambda: policies.printed(pj.theory.OffDiagonal(2.0, smallest_entry=0.1)),
+    "RidgeOFU": lambda: policies.RidgeOFU(radius=pj.radii.Guaranteed(2.0)),
+    **{name: getattr(policies, name) for name in ("Greedy", "Dithered", "ExploreThenCommit", "MCILS", "RidgeThompson")},
+}
+
+
+def test_no_policy_is_left_out():
+    tested = {type(make()).__name__ for make in POLICIES.values()}
+    assert tested == set(policies.__all__) - {"AbstractPolicy", "printed"}
+
+
+@pytest.mark.parametrize("name", POLICIES)
+def test_the_simulation_lowers_for_cuda_and_tpu_at_full_precision_without_the_host(name):
+    policy, markets = POLICIES[name](), pj.generators.Spectral(4)
+
+    @jax.jit
+    def simulate(key):
+        return jax.tree.leaves(pj.simulate(key, markets, policy, 10, 2, checkpoints=2, record_coverage=True))
+
+    exported = jax.export.export(simulate, platforms=["cuda", "tpu"])(jax.random.key(0))
+    module = exported.mlir_module()
+    assert exported.platforms == ("cuda", "tpu")
+    assert not any(word in module for word in ("callback", "lapack", "stablehlo.outfeed", "stablehlo.send"))
+    products = [line for line in module.splitlines() if "stablehlo.dot_general" in line]
+    assert products
+    assert all("HIGHEST" in line for line in products)
+
+
+@pytest.mark.parametrize("n_products", [5, 200, 2000])
+def test_the_block_size_fits_the_device(n_products):
+    seller = eqx.filter_eval_shape(lambda: pj.Seller(n_products, pj.Box(0, 1), pj.noise.Gaussian(1)))
+    per_seed = seed_bytes(seller, policies.PacOFU(priors.L0()))
+    sizes = [default_block_size(per_seed, Hardware("gpu", "any", 1, gigabytes * 10**9)) for gigabytes in (8, 80)]
+    assert np.all(np.array(sizes) * per_seed <= [4e9, 40e9])
+    assert sizes[0] < sizes[1] or sizes == [1024, 1024]

@@ -1,0 +1,88 @@
+"""`sample_posterior` as a user calls it. Standard errors come from the spread between chains."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import special
+
+import pacjax as pj
+from pacjax.inference.diagnostics import ess_and_rhat
+from tests.chains import BASELINE, NOISE, SAMPLERS, history
+from tests.monte_carlo import assert_mean
+from tests.reference import posteriors
+from tests.reference import priors as reference
+
+KEY = jax.random.key(0)
+THETA = np.array([[-1.0, 0.3], [0.0, -0.7]])
+KNOWN = {"baseline": BASELINE, "noise_scale": NOISE, "price_set": pj.Box(0, 2)}
+SIZES = {"n_chains": 64, "n_warmup": 100, "n_draws": 400}
+
+
+@pytest.mark.parametrize("sampler", SAMPLERS)
+@pytest.mark.parametrize(("spread", "temperature"), [(0.3, 1.0), (0.003, 1.0), (0.3, 9.0)])
+def test_l0_matches_the_enumeration_of_supports(sampler, spread, temperature):
+    prices, responses = history(np.random.default_rng(0), THETA, 80, spread)
+    settings = KNOWN | SIZES | {"sampler": SAMPLERS[sampler](), "temperature": temperature}
+    posterior = pj.sample_posterior(KEY, prices, BASELINE + responses, pj.priors.L0(), **settings)
+    components = reference.l0_components(2, 0.5, 0.3)
+    mean, square, inclusion = posteriors.exact(components, prices, responses, NOISE * temperature**0.5)
+    draws = np.asarray(posterior.draws, float)
+    assert_mean(draws.mean(axis=1), mean)
+    assert_mean((draws**2).mean(axis=1), square)
+    assert_mean((draws != 0).mean(axis=1), inclusion)
+    np.testing.assert_allclose(posterior.inclusion, (draws != 0).mean(axis=(0, 1)), atol=1e-4)
+    np.testing.assert_allclose(posterior.mean, draws.mean(axis=(0, 1)), atol=1e-4)
+    assert posterior.converged
+    assert np.all(posterior.ess > 1000)
+    assert np.all(posterior.acceptance > 0.4)
+    assert not posterior.divergences.any()
+
+
+def test_a_learned_baseline_and_noise_match_quadrature():
+    rng = np.random.default_rng(1)
+    prices = rng.uniform(4, 8, size=9)
+    demands = 30 - 2 * prices + rng.normal(size=9)
+    posterior = pj.sample_posterior(KEY, prices, demands, pj.priors.Shrinkage(), **SIZES)
+
+    guess, rough = (
+        demands.mean() / ((prices.min() + prices.max()) / 2),
+        np.polyfit(prices, demands, 1, full=True)[1] / 7,
+    )
+    slope, level, log_variance = np.meshgrid(
+        np.linspace(-5, 1, 121), demands.mean() + np.linspace(-4, 4, 121), np.linspace(-4, 5, 91), sparse=True
+    )
+    squares = sum((d - level - slope * (p - prices.mean())) ** 2 for p, d in zip(prices, demands, strict=True))
+    log_density = -(squares + 2 * rough) / (2 * np.exp(log_variance)) - (9 + 2) / 2 * log_variance
+    weights = special.softmax(log_density - ((slope + guess) / (guess / 2)) ** 2 / 2)
+    for draws, values in [
+        (posterior.draws[..., 0, 0], slope),
+        (posterior.baseline[..., 0], level - slope * prices.mean()),
+        (np.log(posterior.noise_scale[..., 0] ** 2), log_variance),
+    ]:
+        mean, draws = np.sum(weights * values), np.asarray(draws, float)
+        assert_mean(draws.mean(axis=1), mean)
+        assert_mean(((draws - mean) ** 2).mean(axis=1), np.sum(weights * (values - mean) ** 2))
+
+
+def test_diagnostics_match_an_autoregression():
+    rng, correlation = np.random.default_rng(2), 0.6
+    draws = rng.normal(size=(4, 2000, 60))
+    for step in range(1, 2000):
+        draws[:, step] = correlation * draws[:, step - 1] + np.sqrt(1 - correlation**2) * draws[:, step]
+    draws[..., 0], draws[0, :, 1] = 0.0, draws[0, :, 1] + 3
+    ess, rhat = np.asarray(ess_and_rhat(jax.numpy.asarray(1e-25 * draws)))
+    assert np.isnan([ess[0], rhat[0]]).all()
+    assert rhat[1] > 1.5 > 1.01 > rhat[2:].max()
+    assert_mean(8000 / ess[2:], (1 + correlation) / (1 - correlation))
+
+
+def test_draws_that_overflow_are_reported_and_a_second_call_does_not_compile(compilations):
+    prices, responses = history(np.random.default_rng(0), THETA, 80, 0.3)
+    settings = KNOWN | SIZES | {"sampler": pj.samplers.HMC()}
+    pj.sample_posterior(KEY, prices, BASELINE + responses, pj.priors.L0(), **settings)
+    compilations.clear()
+    pj.sample_posterior(KEY, prices + 0.1, BASELINE + responses, pj.priors.L0(alpha=0.3), **settings)
+    assert not compilations
+    with pytest.warns(pj.HealthWarning, match="not finite"):
+        posterior = pj.sample_posterior(KEY, 1e25 * prices, BASELINE + responses, pj.priors.L0(), **settings)
+    assert not posterior.converged
