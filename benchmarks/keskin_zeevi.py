@@ -20,13 +20,13 @@ def regrets(width: float, n_seeds: int) -> np.ndarray:
         baseline_bounds=(BASELINE * (1 - width), BASELINE * (1 + width)),
         penalty=1e-4,
     )
-    run = pj.simulate(jax.random.key(0), market, policy, 10_000, n_seeds, known_baseline=False, block_size=32)
+    run = pj.simulate(jax.random.key(0), market, policy, 10_000, n_seeds, known_baseline=False, block_size=256)
     return np.asarray(run.regret[:, -1])
 
 
 def main() -> None:
     for width in 0.25, 0.5, 0.9:
-        final = regrets(width, 256)
+        final = regrets(width, 2048)
         print(f"Box of ±{width:.0%}: regret {final.mean():.1f} ± {final.std(ddof=1) / np.sqrt(len(final)):.1f}")
 
 

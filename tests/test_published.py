@@ -15,9 +15,7 @@ def test_besbes_and_zeevis_table(rho, noise):
 
 
 def test_keskin_and_zeevis_mcils():
-    regrets = keskin_zeevi.regrets(0.5, 64)
-    assert_below(regrets, 55)
-    assert_below(-regrets, -40)
+    assert 40 < keskin_zeevi.regrets(0.5, 1024).mean() < 55
 
 
 def test_the_regret_benchmark_takes_files_by_path(capsys):
