@@ -19,7 +19,11 @@ if TYPE_CHECKING:
     from pacjax.markets.quadratic import Optimum
     from pacjax.markets.seller import Seller
     from pacjax.pricing.optimistic import optimistic_price
+    from pacjax.report.fit_files import save_fit
     from pacjax.report.plots import plot_regret
+    from pacjax.sales.fitting import Fit, fit
+    from pacjax.sales.history import Sales, read_sales
+    from pacjax.shop import Shop
     from pacjax.simulation.run import Run, Status
     from pacjax.simulation.simulate import simulate
     from pacjax.sweeps.results import load_results
@@ -30,14 +34,18 @@ __all__ = [
     "AbstractMarket",
     "Ball",
     "Box",
+    "Fit",
     "HealthWarning",
     "InputError",
     "Market",
     "Optimum",
     "Posterior",
     "Run",
+    "Sales",
     "Seller",
+    "Shop",
     "Status",
+    "fit",
     "generators",
     "load_market",
     "load_results",
@@ -47,8 +55,10 @@ __all__ = [
     "policies",
     "priors",
     "radii",
+    "read_sales",
     "sample_posterior",
     "samplers",
+    "save_fit",
     "save_market",
     "simulate",
     "summarise",
@@ -60,19 +70,25 @@ _HOMES = {
     "AbstractMarket": "markets.market",
     "Ball": "markets.price_sets",
     "Box": "markets.price_sets",
+    "Fit": "sales.fitting",
     "HealthWarning": "_errors",
     "InputError": "_errors",
     "Market": "markets.market",
     "Optimum": "markets.quadratic",
     "Posterior": "inference.diagnostics",
     "Run": "simulation.run",
+    "Sales": "sales.history",
     "Seller": "markets.seller",
+    "Shop": "shop",
     "Status": "simulation.run",
+    "fit": "sales.fitting",
     "load_market": "market_file",
     "load_results": "sweeps.results",
     "optimistic_price": "pricing.optimistic",
     "plot_regret": "report.plots",
+    "read_sales": "sales.history",
     "sample_posterior": "inference.posterior",
+    "save_fit": "report.fit_files",
     "save_market": "market_file",
     "simulate": "simulation.simulate",
     "summarise": "sweeps.summary",

@@ -13,7 +13,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # The programs are hundreds of tiny loops. On a CPU these options more than halve their compilation,
 # and they run no slower.
-_CPU_OPTIONS = {
+_CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,
@@ -48,7 +48,7 @@ def compiled(function: F) -> F:
 
     # Only the outermost jit may have compiler options.
     nested = eqx.filter_jit(precise)
-    outermost = functools.cache(lambda: eqx.filter_jit(precise, compiler_options=_options()))
+    outermost = functools.cache(lambda: eqx.filter_jit(precise, compiler_options=_options()))  # type: ignore[call-overload]
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:

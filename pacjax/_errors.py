@@ -15,6 +15,7 @@ class HealthWarning(RuntimeWarning):
 def suggest(word: object, valid: Iterable[str]) -> str:
     """The end of a message about an unknown `word`: the nearest valid one, and all of them."""
     options = list(valid)
-    nearest = difflib.get_close_matches(str(word).lower(), options, n=1)
-    hint = f"Did you mean {nearest[0]!r}? " if nearest else ""
-    return f"{hint}Choose from: {', '.join(options)}."
+    lowered = {option.lower(): option for option in options}
+    nearest = difflib.get_close_matches(str(word).lower(), lowered, n=1)
+    hint = f"Did you mean {lowered[nearest[0]]!r}? " if nearest else ""
+    return f"{hint}Choose from: {', '.join(options[:30])}{', …' * (len(options) > 30)}."

@@ -4,11 +4,26 @@ import codecs
 import contextlib
 import os
 import uuid
+import zipfile
+import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from pacjax._errors import InputError, suggest
+
+# What zipfile and NumPy raise on a file that was cut short or altered.
+DAMAGE = (zipfile.BadZipFile, zlib.error, ValueError, KeyError, EOFError, OSError, RuntimeError)
+
+
+def read_arrays(path: Path) -> dict[str, np.ndarray]:
+    """An .npz file's arrays, after its checksums have been checked. Nothing is unpickled."""
+    with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+        if archive.zip is None or archive.zip.testzip() is not None:
+            raise zipfile.BadZipFile(path)
+        return dict(archive)
 
 
 def read_text(path: Path) -> str:

@@ -13,6 +13,7 @@ from pacjax._files import atomic_path, check_keys, read_text
 from pacjax.markets import noise
 from pacjax.markets.market import Market
 from pacjax.markets.price_sets import AbstractPriceSet, Ball, Box
+from pacjax.markets.seller import Seller
 
 FORMAT = 1
 
@@ -43,26 +44,33 @@ def read_market(path: Path) -> tuple[Market, dict[str, Any]]:
 def save_market(market: Market, path: str | os.PathLike[str]) -> None:
     """Write a market as JSON that `load_market` reads back exactly."""
     check.instance("market", market, Market, "pacjax.Market(...)")
-    price_kind, (_, price_fields) = next(item for item in _PRICE_SETS.items() if isinstance(market.prices, item[1][0]))
-    noise_kind = next(name for name, kind in noise.KINDS.items() if isinstance(market.noise, kind))
-    content = {
-        "format": FORMAT,
-        "products": market.products,
-        "theta": _numbers(market.theta),
-        "baseline": _numbers(market.baseline),
-        "prices": {"kind": price_kind} | {name: _numbers(getattr(market.prices, name)) for name in price_fields},
-        "noise": {"kind": noise_kind, "scale": _numbers(market.noise.scale)},
-        "features": None if market.features is None else _numbers(market.features),
-        "costs": _numbers(market.costs) if np.any(market.costs) else None,
-    }
+    content = {"format": FORMAT, "products": market.products, "theta": _numbers(market.theta)}
+    content |= seller_content(market.seller()) | ({} if np.any(market.costs) else {"costs": None})
     lines = [f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in content.items() if value is not None]
     with atomic_path(Path(path)) as temporary:
         temporary.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
 
 
+def seller_content(seller: Seller) -> dict[str, Any]:
+    price_kind, (_, fields) = next(item for item in _PRICE_SETS.items() if isinstance(seller.prices, item[1][0]))
+    noise_kind = next(name for name, kind in noise.KINDS.items() if isinstance(seller.noise, kind))
+    return {
+        "baseline": _numbers(seller.baseline),
+        "prices": {"kind": price_kind} | {name: _numbers(getattr(seller.prices, name)) for name in fields},
+        "noise": {"kind": noise_kind, "scale": _numbers(seller.noise.scale)},
+        "features": _numbers(seller.features),
+        "costs": _numbers(seller.costs),
+    }
+
+
+def seller_from(content: dict[str, Any]) -> Seller:
+    known = {name: content[name] for name in ("baseline", "features", "costs")}
+    return Seller(len(content["costs"]), price_set_from(content["prices"]), noise_from(content["noise"]), **known)
+
+
 def _numbers(array: Any) -> Any:
     """Nested lists, with the fewest digits that give the same floats back."""
-    return np.asarray(array).astype(str).astype(float).tolist()
+    return None if array is None else np.asarray(array).astype(str).astype(float).tolist()
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from pathlib import Path
 import pacjax as pj
 
 SOURCE = Path(pj.__file__).parent
-LAYERS = ["markets", "inference", "pricing", "simulation", "sweeps", "report"]
+LAYERS = ["markets", "inference", "pricing", "simulation", "sweeps", "sales", "report"]
 
 
 def test_every_public_name_loads():

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from benchmarks import besbes_zeevi, keskin_zeevi, regret
-from tests.monte_carlo import assert_below
 from tests.test_market_file import STORED
 
 

@@ -9,9 +9,9 @@ import xarray as xr
 from scipy import stats
 
 import pacjax as pj
-from pacjax.cli import main
 from pacjax.sweeps import estimates
 from pacjax.sweeps.summary import scaling_table
+from tests.command import command
 from tests.monte_carlo import assert_mean
 
 LABELS = "=1+1", "_<b>$\\nope$ [red]价"
@@ -72,12 +72,6 @@ def test_the_outputs_hold_the_results_and_labels_stay_text(swept):
     for name in "regret", "regret-loglog", "scaling":
         assert (folder / f"{name}.png").read_bytes().startswith(b"\x89PNG")
         assert b"/Type3" not in (folder / f"{name}.pdf").read_bytes()
-
-
-def command(capsys, *arguments):
-    with pytest.raises(SystemExit) as ended:
-        main(list(map(str, arguments)))
-    return ended.value.code, *capsys.readouterr()
 
 
 @pytest.mark.parametrize(("kept", "missing"), [("000000.npz", 16), ("nothing", 48)])

@@ -1,36 +1,28 @@
 """Sample the Gibbs posterior for a given history of prices and demands."""
 
-import dataclasses
 import warnings
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from pacjax import _checks as check
 from pacjax._checks import Number
 from pacjax._compile import compiled
 from pacjax._errors import HealthWarning, InputError
-from pacjax._numerics import divide, in_default_precision
-from pacjax.inference.chain import Chain, Kernel
+from pacjax._numerics import in_default_precision, select
+from pacjax.inference.chain import Kernel
 from pacjax.inference.diagnostics import Posterior, ess_and_rhat
 from pacjax.inference.health import Health
-from pacjax.inference.likelihood import Likelihood, Matrix, Vector
+from pacjax.inference.model import History, Model, Point, model_of
 from pacjax.inference.priors.base import AbstractPrior, checked_prior
 from pacjax.inference.rescaling import checked_rescaling
 from pacjax.inference.samplers import AbstractSampler, checked_sampler
-from pacjax.inference.scales import Scales
-from pacjax.inference.statistics import Statistics, centre
 from pacjax.markets.noise import Gaussian
 from pacjax.markets.price_sets import AbstractPriceSet, Box, sized_prices
 from pacjax.markets.seller import Seller
-
-History = Float[Array, "periods products"]
-
-# A learned noise variance has an inverse-gamma prior worth this many periods.
-_NOISE_PRIOR_PERIODS = 2.0
 
 
 class _Plan(NamedTuple):
@@ -38,8 +30,6 @@ class _Plan(NamedTuple):
     n_warmup: int
     n_draws: int
     thin: int
-    learns_noise: bool
-    has_price_set: bool
 
 
 def sample_posterior(
@@ -53,6 +43,8 @@ def sample_posterior(
     noise_scale: Any = None,
     features: Any = None,
     price_set: AbstractPriceSet | None = None,
+    weights: Any = None,
+    elasticity: Number = 1.0,
     temperature: Number = 1.0,
     rescale: str = "none",
     norm_bound: Number | None = None,
@@ -76,6 +68,8 @@ def sample_posterior(
         features: A row for each product, for the spectral priors.
         price_set: Its middle is the ordinary price in which priors are stated. The default is the
             range of `prices`.
+        weights: How much each period counts. The default is 1.
+        elasticity: The size of a typical own-price elasticity at that price, in which priors are stated.
         temperature: The paper's C as a multiple of σ². At 1 this is the Bayesian posterior.
         rescale: Z: "none", "clip" or "sphere".
         norm_bound: The K of a rescaling.
@@ -109,13 +103,16 @@ def sample_posterior(
         check.count("n_warmup", n_warmup, 0),
         check.count("n_draws", n_draws, 8),
         check.count("thin", thin),
-        noise_scale is None,
-        price_set is not None,
     )
     kernel, seller = in_default_precision((kernel, seller))
-    posterior = _sample(key, kernel, seller, prices, demands, check.positive("temperature", temperature), plan)
+    weights = check.non_negative("weights", np.ones(n_periods) if weights is None else weights, 1)
+    if len(weights) != n_periods or (n_periods and not check.is_traced(weights) and not np.any(weights)):
+        raise InputError(f"weights must have a value for each of the {n_periods} periods, and not all 0.")
+    settings = weights, check.positive("temperature", temperature), check.positive("elasticity", elasticity)
+    model = model_of(seller, prices, demands, *settings, learns_noise=noise_scale is None, own_range=price_set is None)
+    posterior = _sample(key, kernel, model, plan)
     if not check.is_traced(posterior) and not posterior.converged:
-        warnings.warn(_trouble(posterior), HealthWarning, stacklevel=2)
+        warnings.warn(trouble(posterior, "Raise n_warmup, and n_draws or thin."), HealthWarning, stacklevel=2)
     return posterior
 
 
@@ -129,101 +126,41 @@ def _history(prices: Any, demands: Any) -> tuple[History, History]:
     return (prices, demands) if prices.ndim == 2 else (prices[:, None], demands[:, None])
 
 
-def _trouble(posterior: Posterior) -> str:
+def trouble(posterior: Posterior, mend: str) -> str:
     if not np.isfinite(posterior.draws).all():
         return "Some draws are not finite. Put the data in units nearer to 1, or enable jax_enable_x64."
     if posterior.stuck.any():
         return f"Chains {np.flatnonzero(posterior.stuck).tolist()} stopped moving. Try another sampler."
-    return (
-        f"The chains have not converged: R-hat reaches {np.nanmax(posterior.rhat):.3f}. "
-        "Raise n_warmup, and n_draws or thin."
-    )
-
-
-def _rough_noise(prices: History, demands: History) -> Vector:
-    """The residual standard deviation when each demand is regressed on its own price alone."""
-    (_, prices), (level, demands) = centre(prices), centre(demands)
-    slopes = divide(jnp.sum(prices * demands, axis=0), jnp.sum(prices**2, axis=0))
-    spread = jnp.sqrt(jnp.sum((demands - slopes[None] * prices) ** 2, axis=0) / (len(prices) - 2))
-    spread = jnp.maximum(spread, 1e-3 * jnp.abs(level))
-    return jnp.where(spread > 0, spread, 1.0)
+    return f"The chains have not converged: R-hat reaches {np.nanmax(posterior.rhat):.3f}. {mend}"
 
 
 @compiled
-def _sample(
-    key: PRNGKeyArray,
-    kernel: Kernel,
-    seller: Seller,
-    prices: History,
-    demands: History,
-    temperature: Array,
-    plan: _Plan,
-) -> Posterior:
-    n_products = seller.n_products
-    seller = Seller(
-        n_products,
-        seller.prices if plan.has_price_set else Box(jnp.min(prices, axis=0), jnp.max(prices, axis=0)),
-        Gaussian(_rough_noise(prices, demands)) if plan.learns_noise else seller.noise,
-        baseline=seller.baseline,
-        features=seller.features,
-    )
-    statistics = Statistics.of(prices, demands)
-    scales = Scales.of(seller, statistics.means)
-    likelihood = Likelihood.of(statistics, seller.baseline, temperature * scales.noise**2)
-    demand_scatter = jnp.sum(centre(demands)[1] ** 2, axis=0)
-
-    def draw_variance(key: PRNGKeyArray, theta: Matrix) -> Vector:
-        squares = demand_scatter + jnp.sum(theta * (theta @ likelihood.scatter - 2 * likelihood.cross), axis=1)
-        squares = jnp.maximum(squares, 0.0) + likelihood.weight * likelihood.residual(theta) ** 2
-        periods = len(prices) / temperature - (seller.baseline is None) + _NOISE_PRIOR_PERIODS
-        total = squares / temperature + _NOISE_PRIOR_PERIODS * scales.noise**2
-        return total / jax.random.chisquare(key, periods, (n_products,))
-
-    def draw_baseline(key: PRNGKeyArray, theta: Matrix, variance: Vector) -> Vector:
-        if seller.baseline is not None:
-            return seller.baseline
-        spread = jnp.sqrt(temperature * variance / len(prices))
-        return likelihood.residual(theta) + spread * jax.random.normal(key, (n_products,))
+def _sample(key: PRNGKeyArray, kernel: Kernel, model: Model, plan: _Plan) -> Posterior:
+    n_products = model.scales.n_products
 
     def run_chain(key: PRNGKeyArray) -> tuple[Any, Array, Health]:
-        start_key, step_key = jax.random.split(key)
+        start_key, step_key, baseline_key = jax.random.split(key, 3)
 
         # One loop serves warm-up and sampling, so the transition is compiled once.
-        def transition(index: Array, carry: tuple[Chain, Vector]) -> tuple[Chain, Vector]:
-            chain, variance = carry
-            chain_key, noise_key = jax.random.split(jax.random.fold_in(step_key, index))
-            chain = chain._replace(health=jax.lax.cond(index == plan.n_warmup, Health.fresh, lambda: chain.health))
-            current = dataclasses.replace(likelihood, variance=temperature * variance)
-            chain, _ = kernel.step(chain_key, chain, scales, current, adapt=index < plan.n_warmup)
-            return chain, draw_variance(noise_key, kernel.theta(chain.draw, scales)) if plan.learns_noise else variance
+        def transition(index: Array, point: Point) -> Point:
+            health = select(index == plan.n_warmup, Health.fresh(), point.chain.health)
+            point = point._replace(chain=point.chain._replace(health=health))
+            return model.step(jax.random.fold_in(step_key, index), kernel, point, adapt=index < plan.n_warmup)[0]
 
-        def keep(carry: tuple[Any, Array], index: Array) -> tuple[tuple[Any, Array], Any]:
-            state, included = carry
+        def keep(carry: tuple[Point, Array], index: Array) -> tuple[tuple[Point, Array], Any]:
+            point, included = carry
             end = plan.n_warmup + (index + 1) * plan.thin
-            chain, variance = jax.lax.fori_loop(jnp.where(index == 0, 0, end - plan.thin), end, transition, state)
-            theta = kernel.theta(chain.draw, scales)
-            baseline = draw_baseline(jax.random.fold_in(start_key, index), theta, variance)
-            included += kernel.prior._support(chain.draw.structure, n_products)
-            kept = theta, baseline, jnp.sqrt(variance), kernel.prior._describe(chain.draw.structure)
-            return ((chain, variance), included), kept
+            point = jax.lax.fori_loop(jnp.where(index == 0, 0, end - plan.thin), end, transition, point)
+            theta, structure = kernel.theta(point.chain.draw, model.scales), point.chain.draw.structure
+            baseline = model.draw_baseline(jax.random.fold_in(baseline_key, index), theta, point.variance)
+            kept = theta, baseline, jnp.sqrt(point.variance), kernel.prior._describe(structure)
+            return (point, included + kernel.prior._support(structure, n_products)), kept
 
-        start = kernel.start(jax.random.fold_in(start_key, plan.n_draws), scales), scales.noise**2
-        ((chain, _), included), kept = jax.lax.scan(
-            keep, (start, jnp.zeros((n_products, n_products), int)), jnp.arange(plan.n_draws)
-        )
-        return kept, included / plan.n_draws, chain.health
+        start = model.start(start_key, kernel), jnp.zeros((n_products, n_products), int)
+        (point, included), kept = jax.lax.scan(keep, start, jnp.arange(plan.n_draws))
+        return kept, included / plan.n_draws, point.chain.health
 
     (draws, baseline, noise, structure), inclusion, health = jax.vmap(run_chain)(jax.random.split(key, plan.n_chains))
     ess, rhat = jax.lax.map(lambda row: ess_and_rhat(draws[:, :, row]), jnp.arange(n_products))
-    return Posterior(
-        draws,
-        baseline,
-        noise,
-        structure,
-        jnp.mean(inclusion, axis=0),
-        ess,
-        rhat,
-        health.acceptance,
-        health.divergences,
-        health.stuck,
-    )
+    healths = health.acceptance, health.divergences, health.stuck
+    return Posterior(draws, baseline, noise, structure, jnp.mean(inclusion, axis=0), ess, rhat, *healths)

@@ -23,6 +23,8 @@ class Scales(eqx.Module):
     features: Float[Array, "products dimensions"] | None
     # Own-price slopes that were learned beforehand and are now held fixed.
     pinned: Vector | None = None
+    # The size of a typical own-price elasticity. It is 1 where the ordinary price maximises revenue.
+    elasticity: Float[Array, ""] | float = 1.0
 
     @classmethod
     def of(cls, seller: Seller, means: Means) -> Self:
@@ -49,12 +51,12 @@ class Scales(eqx.Module):
         A product's own level is blended with the others', because cross effects can leave one
         baseline near zero while its slopes are ordinary.
         """
-        return self.noise * jnp.sqrt(self._signal_to_noise * self.typical_signal_to_noise)
+        return self.elasticity * self.noise * jnp.sqrt(self._signal_to_noise * self.typical_signal_to_noise)
 
     @property
     def own_slope(self) -> Vector:
-        """The slope at which the ordinary price would be optimal."""
-        return -jnp.maximum(self.demand, 0.0) / self.price
+        """The seller's guess."""
+        return -self.elasticity * jnp.maximum(self.demand, 0.0) / self.price
 
     @property
     def slopes(self) -> Matrix:
@@ -65,7 +67,7 @@ class Scales(eqx.Module):
     def shared_slopes(self) -> Matrix:
         """As `slopes`, but alike for products of alike prices, as a function of features needs."""
         revenue = _geometric_mean(self.noise * self._signal_to_noise * self.price)
-        return revenue / jnp.outer(self.price, self.price)
+        return self.elasticity * revenue / jnp.outer(self.price, self.price)
 
 
 def _geometric_mean(values: Array) -> Array:

@@ -8,15 +8,17 @@ from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Real
 
-from pacjax._numerics import Sum
+from pacjax._numerics import Sum, divide
+
+Weights = Float[Array, " periods"]
 
 
 class Means(eqx.Module):
     """The number of periods, and the mean price and demand over them."""
 
-    count: Int[Array, ""]
+    count: Real[Array, ""]
     price: Sum
     demand: Sum
 
@@ -46,10 +48,10 @@ class Statistics(eqx.Module):
         return cls(Means.empty(n_products), zeros, zeros)
 
     @classmethod
-    def of(cls, prices: Float[Array, "periods n"], demands: Float[Array, "periods n"]) -> Self:
-        mean_price, prices = centre(prices)
-        mean_demand, demands = centre(demands)
-        means = Means(jnp.asarray(len(prices), int), Sum.of(mean_price), Sum.of(mean_demand))
+    def of(cls, prices: Float[Array, "periods n"], demands: Float[Array, "periods n"], weights: Weights) -> Self:
+        mean_price, prices = centre(prices, weights)
+        mean_demand, demands = centre(demands, weights)
+        means = Means(jnp.sum(weights), Sum.of(mean_price), Sum.of(mean_demand))
         return cls(means, Sum.of(prices.T @ prices), Sum.of(demands.T @ prices))
 
     def add(self, price: Array, demand: Array) -> "Statistics":
@@ -57,8 +59,10 @@ class Statistics(eqx.Module):
         return Statistics(means, self.scatter.add(jnp.outer(x, x)), self.cross.add(jnp.outer(y, x)))
 
 
-def centre(rows: Float[Array, "periods n"]) -> tuple[Float[Array, " n"], Float[Array, "periods n"]]:
-    """Column means, and the rows less them. A second pass removes the first one's rounding."""
-    first = jnp.sum(rows, axis=0) / max(len(rows), 1)
-    second = jnp.sum(rows - first[None], axis=0) / max(len(rows), 1)
-    return first + second, rows - first[None] - second[None]
+def centre(rows: Float[Array, "periods n"], weights: Weights) -> tuple[Float[Array, " n"], Float[Array, "periods n"]]:
+    """The weighted mean, and the rows less it, each times the root of its weight."""
+    shares = divide(weights, jnp.sum(weights))
+    first = shares @ rows
+    # A second pass removes the first one's rounding.
+    second = shares @ (rows - first[None])
+    return first + second, jnp.sqrt(weights)[:, None] * (rows - first[None] - second[None])

@@ -22,13 +22,13 @@ MAX_PANELS = 24
 MAX_CURVES = 35
 
 # Okabe and Ito's palette, without its yellow, which is faint on white.
-_COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"
+COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"
 _DASHES = "-", (0, (5, 1.5)), (0, (5, 1.2, 1, 1.2)), (0, (2, 1.2)), (0, (9, 1.5, 1, 1.5, 1, 1.5))
 _BOUND: dict[str, Any] = {"linestyle": (0, (1, 2.5)), "linewidth": 1.2}
 
 
 def _style(index: int) -> dict[str, Any]:
-    return {"color": _COLOURS[index % len(_COLOURS)], "linestyle": _DASHES[index % len(_DASHES)], "linewidth": 1.6}
+    return {"color": COLOURS[index % len(COLOURS)], "linestyle": _DASHES[index % len(_DASHES)], "linewidth": 1.6}
 
 
 def _curve(ax: Axes, x: Any, estimate: estimates.Estimate, index: int, bound: Any = None, **extra: Any) -> None:

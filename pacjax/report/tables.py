@@ -15,29 +15,32 @@ class TextTable(NamedTuple):
     n_labels: int
 
 
-def _decimals(value: float) -> int:
+def decimals(value: float) -> int:
     """Enough for four significant digits."""
     return max(0, 3 - math.floor(math.log10(abs(value)))) if math.isfinite(value) and value else 0
 
 
-def number(value: float, decimals: int | None = None) -> str:
+def number(value: float, places: int | None = None) -> str:
     if math.isnan(value):
         return _NONE
-    return f"{value:z,.{_decimals(value) if decimals is None else decimals}f}".replace("-", "−")
+    return f"{value:z,.{decimals(value) if places is None else places}f}".replace("-", "−")
 
 
 def _regret(row: dict[str, Any]) -> str:
     value, error = row["regret_mean"], row["regret_se"]
-    return number(value) + ("" if math.isnan(error) else f" ± {number(error, _decimals(value))}")
+    return number(value) + ("" if math.isnan(error) else f" ± {number(error, decimals(value))}")
 
 
-def _interval(row: dict[str, Any], name: str, decimals: int) -> str:
-    value, low, high = (number(row[f"{name}_{part}"], decimals) for part in ("mean", "low", "high"))
-    return value if low == _NONE else f"{value} ({low} to {high})"
+def interval(value: float, low: float, high: float, places: int) -> str:
+    return number(value, places) + ("" if math.isnan(low) else f" ({number(low, places)} to {number(high, places)})")
+
+
+def _interval(row: dict[str, Any], name: str, places: int) -> str:
+    return interval(row[f"{name}_mean"], row[f"{name}_low"], row[f"{name}_high"], places)
 
 
 def _difference(row: dict[str, Any]) -> str:
-    return _interval(row, "difference", _decimals(row["regret_mean"]))
+    return _interval(row, "difference", decimals(row["regret_mean"]))
 
 
 def _table(frame: pd.DataFrame, columns: dict[str, Any], extra_labels: int = 0) -> TextTable:

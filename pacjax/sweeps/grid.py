@@ -27,6 +27,8 @@ def read_config(config: Config) -> tuple[Table, Path]:
     if not isinstance(config, str | os.PathLike):
         raise InputError(f"config must be the path of a TOML file or a dictionary, but is {config!r:.60}.")
     path = Path(config)
+    if path.suffix == ".json":
+        raise InputError(f'{path} is not a config. Name a market file in a TOML config: [market] file = "{path.name}".')
     try:
         return tomllib.loads(read_text(path)), path.parent
     except tomllib.TOMLDecodeError as error:

@@ -145,6 +145,11 @@ def _build_part(role: str, prefix: str, table: Table) -> Any:
         return (policies.printed if table["kind"] == "printed" else _KINDS[role][table["kind"]])(**arguments)
 
 
+def part_named(role: str, name: str) -> Any:
+    """A prior or sampler with its defaults."""
+    return _KINDS[role][check.choice(role, name, list(_KINDS[role]))]()
+
+
 def _build_market(table: Table, files: Mapping[str, Table]) -> MarketSource:
     if "content" in table:
         return market_from(files[table["content"]])

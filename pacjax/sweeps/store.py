@@ -3,8 +3,6 @@
 import contextlib
 import dataclasses
 import warnings
-import zipfile
-import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -12,7 +10,7 @@ import filelock
 import numpy as np
 
 from pacjax._errors import HealthWarning, InputError
-from pacjax._files import atomic_path
+from pacjax._files import DAMAGE, atomic_path, read_arrays
 from pacjax.simulation.blocks import Records
 from pacjax.sweeps import manifest as manifests
 from pacjax.sweeps.cells import Cell, digest
@@ -23,8 +21,6 @@ from pacjax.sweeps.settings import resolve
 
 _LOCK = ".lock"
 _OUTPUTS = ("blocks", "summary.csv", "results.nc", "report.html", "regret*.p??", "scaling.p??")
-# What zipfile and NumPy raise on a file that was cut short or altered.
-_DAMAGE = (zipfile.BadZipFile, zlib.error, ValueError, KeyError, EOFError, OSError, RuntimeError)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,8 +42,8 @@ class Store:
         path = self._path(cell, block)
         if not path.exists():
             return None
-        with contextlib.suppress(*_DAMAGE), path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
-            records = dict(archive) if archive.zip.testzip() is None else {}
+        with contextlib.suppress(*DAMAGE):
+            records = read_arrays(path)
             whole = records["regret"].shape == (cell.block_size, len(cell.periods)) and "status" in records
             if whole and records.pop("stamp") == _stamp(cell, block):
                 return records

@@ -1,10 +1,8 @@
-"""The `pacjax` command. JAX loads only once a command needs it."""
+"""`pacjax run` and `pacjax report`."""
 
 import contextlib
-import os
 import signal
 import sys
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any, NoReturn
@@ -13,33 +11,11 @@ import typer
 
 import pacjax
 from pacjax._errors import InputError
+from pacjax.cli.common import FAILED_SEEDS, SYSTEM_ERROR, cache_compilations, fail
 
-app = typer.Typer(
-    help="Price a large network of products while learning their demand.",
-    add_completion=False,
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-)
-
-_SYSTEM_ERROR, _BAD_INPUT, _FAILED_SEEDS = 1, 2, 3
 _RESUME = "Finished blocks are kept: run the same command again to go on."
 
 
-def _print_version(wanted: bool) -> None:
-    if wanted:
-        print(f"pacjax {pacjax.__version__}")
-        raise typer.Exit
-
-
-@app.callback()
-def _options(
-    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
-) -> None:
-    pass
-
-
-@app.command()
 def run(
     config: Annotated[Path, typer.Argument(help="A TOML file. Any list in it is an axis of the sweep.")],
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="The result folder, to create or resume.")] = None,
@@ -59,7 +35,7 @@ def run(
     if dry_run:
         _list_cells(config, overrides, runs_here=scheduler is None)
         return
-    _cache_compilations()
+    cache_compilations()
     from pacjax.sweeps.runners import connected
     from pacjax.workflows import run_sweep
 
@@ -70,7 +46,6 @@ def run(
     _conclude(results, out)
 
 
-@app.command()
 def report(folder: Annotated[Path, typer.Argument(metavar="DIR", help="A result folder.")]) -> None:
     """Write the tables, figures and report of DIR again, from the blocks that have finished."""
     from pacjax.report.publish import publish
@@ -121,19 +96,7 @@ def _conclude(results: Any, folder: Path | None) -> None:
     for caution in tables.cautions(summary):
         print(f"warning: {caution}", file=sys.stderr)
     if summary["seeds_failed"].any():
-        raise typer.Exit(_FAILED_SEEDS)
-
-
-def _cache_compilations() -> None:
-    """Keep compiled programs between commands, unless JAX has been told where to."""
-    import jax
-    import platformdirs
-
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        folder = platformdirs.user_cache_path("pacjax") / "compiled"
-        with contextlib.suppress(OSError):
-            folder.mkdir(parents=True, exist_ok=True)
-            jax.config.update("jax_compilation_cache_dir", str(folder))
+        raise typer.Exit(FAILED_SEEDS)
 
 
 class _Stopped(BaseException):
@@ -152,33 +115,9 @@ def _resumable() -> Iterator[None]:
     try:
         yield
     except _Stopped as stopped:
-        _fail(f"Interrupted. {_RESUME}", 128 + stopped.args[0])
+        fail(f"Interrupted. {_RESUME}", 128 + stopped.args[0])
     except OSError as error:
-        _fail(f"error: {error}. {_RESUME}", _SYSTEM_ERROR)
+        fail(f"error: {error}. {_RESUME}", SYSTEM_ERROR)
     finally:
         for number, handler in previous.items():
             signal.signal(number, handler)
-
-
-def _fail(message: str, code: int) -> NoReturn:
-    print(message, file=sys.stderr)
-    sys.exit(code)
-
-
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"warning: {message}", file=sys.stderr)
-
-
-def main(arguments: list[str] | None = None) -> None:
-    for stream in sys.stdout, sys.stderr:
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="replace")
-    with warnings.catch_warnings():
-        warnings.showwarning = _show_warning
-        warnings.simplefilter("always", pacjax.HealthWarning)
-        try:
-            app(arguments, prog_name="pacjax")
-        except InputError as error:
-            _fail(f"error: {error}", _BAD_INPUT)
-        except OSError as error:
-            _fail(f"error: {error}.", _SYSTEM_ERROR)

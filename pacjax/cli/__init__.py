@@ -1,0 +1,56 @@
+"""The `pacjax` command. JAX loads only once a command needs it."""
+
+import sys
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+import pacjax
+from pacjax._errors import InputError
+from pacjax.cli.common import BAD_INPUT, SYSTEM_ERROR, fail
+from pacjax.cli.sales import fit
+from pacjax.cli.sweeps import report, run
+
+app = typer.Typer(
+    help="Price a large network of products while learning their demand.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+for command in run, report, fit:
+    app.command()(command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"pacjax {pacjax.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
+) -> None:
+    pass
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    for stream in sys.stdout, sys.stderr:
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        warnings.simplefilter("always", pacjax.HealthWarning)
+        try:
+            app(arguments, prog_name="pacjax")
+        except InputError as error:
+            fail(f"error: {error}", BAD_INPUT)
+        except OSError as error:
+            fail(f"error: {error}.", SYSTEM_ERROR)

@@ -1,0 +1,104 @@
+"""`pacjax fit`."""
+
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import pacjax
+from pacjax._errors import InputError
+from pacjax.cli.common import cache_compilations
+
+
+def _option(metavar: str, description: str) -> Any:
+    return typer.Option(metavar=metavar, help=description)
+
+
+def fit(
+    sales: Annotated[Path, typer.Argument(help="A CSV, TSV or xlsx file with a row for each period and product.")],
+    out: Annotated[Path, _option("DIR", "The folder for the results. An earlier fit in it is replaced.")],
+    period: Annotated[str | None, _option("COLUMN", "The column of week numbers or dates.")] = None,
+    product: Annotated[str | None, _option("COLUMN", "The column of product names or codes.")] = None,
+    price: Annotated[str | None, _option("COLUMN", "The column of prices.")] = None,
+    units: Annotated[str | None, _option("COLUMN", "The column of units sold.")] = None,
+    where: Annotated[list[str] | None, _option("COLUMN=VALUE", "Keep only such rows, as in --where store=54.")] = None,
+    exclude: Annotated[list[str] | None, _option("PRODUCT", "Leave a product out. May be repeated.")] = None,
+    repeats: Annotated[str, _option("refuse|sum", "For rows of the same period and product.")] = "refuse",
+    missing: Annotated[str, _option("drop|zero", "Drop a period that lacks a product, or count 0 units.")] = "drop",
+    decimal: Annotated[str | None, _option("point|comma", "The decimal mark, if the file does not show it.")] = None,
+    dates: Annotated[str | None, _option("day-first|month-first", "If the file does not show it.")] = None,
+    sheet: Annotated[str | None, _option("NAME", "The sheet of a workbook.")] = None,
+    choice: Annotated[str, _option("greedy|optimistic|thompson", "How to choose the next prices.")] = "greedy",
+    limits: Annotated[Path | None, _option("FILE", "Columns product, low, high: in place of observed ranges.")] = None,
+    max_change: Annotated[str | None, _option("SHARE", "The largest change from the last price, as in 10%.")] = None,
+    costs: Annotated[Path | None, _option("FILE", "Columns product, cost. Profit is then maximised.")] = None,
+    features: Annotated[Path | None, _option("FILE", "Column product, and numbers for the spectral priors.")] = None,
+    prior: Annotated[str, _option("NAME", "l0, shrinkage, off-diagonal, spectral-scaling or spectral-powers.")] = "l0",
+    sampler: Annotated[str, _option("NAME", "gibbs, hmc, mala or nuts.")] = "gibbs",
+    half_life: Annotated[str, _option("auto|none|PERIODS", "The age at which a period counts half.")] = "auto",
+    chains: Annotated[int, _option("N", "Markov chains.")] = 4,
+    transitions: Annotated[int, _option("N", "Transitions of each chain.")] = 2000,
+    seed: Annotated[int, _option("N", "For all random numbers.")] = 0,
+    backtest: Annotated[
+        bool, typer.Option("--backtest", help="Compare forecasts with own-price least squares.")
+    ] = False,
+) -> None:
+    """Fit a market to SALES, and recommend next period's prices."""
+    cache_compilations()
+    from pacjax.report import fit_tables
+    from pacjax.report.fit_files import check_folder
+    from pacjax.report.terminal import show
+    from pacjax.sweeps.settings import part_named
+
+    check_folder(out)
+    parts = {"prior": part_named("prior", prior), "sampler": part_named("sampler", sampler)}
+    history = pacjax.read_sales(
+        sales,
+        period=period,
+        product=product,
+        price=price,
+        units=units,
+        where=_filters(where or []),
+        exclude=exclude or (),
+        repeats=repeats,
+        missing=missing,
+        decimal=decimal,
+        dates=dates,
+        sheet=sheet,
+    )
+    print("Read {:,} periods of {:,} products.".format(*history.prices.shape), file=sys.stderr)
+    result = pacjax.fit(
+        history,
+        features=features,
+        choice=choice,
+        limits=limits,
+        max_change=max_change,
+        costs=costs,
+        half_life=float(half_life) if half_life.replace(".", "", 1).isdecimal() else half_life,
+        backtest=backtest,
+        n_chains=chains,
+        n_transitions=transitions,
+        seed=seed,
+        **parts,
+    )
+    pacjax.save_fit(result, out)
+    show(fit_tables.next_prices(result, intervals=False))
+    print(fit_tables.gain(result))
+    if result.backtest is not None:
+        print(
+            "Forecast error: {:.3f} for pacjax, {:.3f} for own-price least squares, {:.3f} for the mean.".format(
+                *result.backtest.mean()
+            )
+        )
+    print(*result.cautions, f"Wrote market.json, posterior.nc, next_prices.csv and report.html in {out}.", sep="\n")
+
+
+def _filters(texts: list[str]) -> dict[str, str]:
+    filters: dict[str, str] = {}
+    for text in texts:
+        name, equals, value = (part.strip() for part in text.partition("="))
+        if not equals or name in filters:
+            raise InputError(f"--where needs COLUMN=VALUE, once for each column, but got {text!r}.")
+        filters[name] = value
+    return filters

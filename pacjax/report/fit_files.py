@@ -1,0 +1,120 @@
+"""Write a fit's market, posterior, prices and HTML page."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import pacjax
+from pacjax._errors import InputError
+from pacjax.market_file import save_market
+from pacjax.report import fit_plots, fit_tables, output
+from pacjax.sales.fitting import Fit
+
+FORMAT = 1
+
+_MOST_LINKS = 40
+_WHAT_IF = """\
+# Which policy would earn most on the fitted market? Run: pacjax run what-if.toml --out what-if
+horizon = 520
+seeds = 64
+
+[market]
+file = "market.json"
+
+[[policy]]
+kind = ["pac-ofu", "thompson"]
+prior = "l0"
+
+[[policy]]
+kind = ["ridge-ofu", "greedy"]
+"""
+
+
+def check_folder(folder: Path) -> None:
+    """A folder may hold an earlier fit, which is replaced. Nothing else is."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file. Give a folder for the results.")
+    if not _holds_a_fit(folder):
+        for name in "posterior.nc", "market.json", "next_prices.csv", "backtest.csv", "report.html", "manifest.json":
+            if (folder / name).exists():
+                raise InputError(f"{folder} holds a {name} that is not from a fit. Use another folder.")
+
+
+def _holds_a_fit(folder: Path) -> bool:
+    try:
+        with xr.open_dataset(folder / "posterior.nc", engine="h5netcdf") as stored:
+            return bool(stored.attrs.get("inference_library") == "pacjax")
+    except (OSError, ValueError):
+        return False
+
+
+def save_fit(fit: Fit, folder: str | os.PathLike[str]) -> None:
+    """Write market.json, posterior.nc, next_prices.csv, report.html and what-if.toml, as `pacjax fit` does."""
+    folder = Path(folder)
+    check_folder(folder)
+    folder.mkdir(parents=True, exist_ok=True)
+    output.write_netcdf(folder / "posterior.nc", _inference_data(fit))
+    save_market(fit.market, folder / "market.json")
+    output.write_csv(folder / "next_prices.csv", fit.next_prices, float_format="%.9g")
+    if fit.backtest is None:
+        (folder / "backtest.csv").unlink(missing_ok=True)  # It would describe an earlier fit.
+    else:
+        output.write_csv(folder / "backtest.csv", fit.backtest.reset_index(), float_format="%.6g")
+    if not (folder / "what-if.toml").exists():
+        output.write(folder / "what-if.toml", _WHAT_IF.encode())
+    _write_page(fit, folder / "report.html")
+
+
+def _inference_data(fit: Fit) -> xr.DataTree:
+    """ArviZ's layout."""
+    posterior, prices = fit.posterior, fit.sales.prices
+    draws, products = ("chain", "draw"), {"product": list(prices.columns)}
+    variables = {
+        "theta": ((*draws, "product", "price_of"), posterior.draws),
+        "baseline": ((*draws, "product"), posterior.baseline),
+        "noise_scale": ((*draws, "product"), posterior.noise_scale),
+    } | {name: (draws, values) for name, values in posterior.structure.items()}
+    coordinates = dict(zip(draws, map(np.arange, posterior.draws.shape), strict=False)) | products
+    history = {"period": list(prices.index)} | products
+    attributes = {"format": FORMAT, "inference_library": "pacjax", "inference_library_version": pacjax.__version__}
+    groups = {
+        "/": xr.Dataset(attrs=attributes),
+        "posterior": xr.Dataset(
+            {name: (dimensions, np.asarray(values)) for name, (dimensions, values) in variables.items()},
+            coordinates | {"price_of": products["product"]},
+            attributes,
+        ),
+        "observed_data": xr.Dataset({"units": (tuple(history), fit.sales.units.to_numpy())}, history),
+        "constant_data": xr.Dataset({"price": (tuple(history), prices.to_numpy())}, history),
+    }
+    return xr.DataTree.from_dict(groups)
+
+
+def _write_page(fit: Fit, path: Path) -> None:
+    prices, (links, threshold) = fit.sales.prices, fit_tables.likely_links(fit)
+    expected = np.asarray(fit.market.baseline) + prices.to_numpy() @ np.asarray(fit.market.theta).T
+    fitted, shown = pd.DataFrame(expected, prices.index, prices.columns), links.head(_MOST_LINKS)
+    with output.drawing():
+        figures = {"elasticities": fit_plots.heat_map(fit.elasticities), "fit": fit_plots.series(fit, fitted)}
+        if len(shown):
+            figures["network"] = fit_plots.network(shown, list(prices.columns))
+        images = {name: output.data_url(figure) for name, figure in figures.items()}
+    output.write_page(
+        path,
+        "fit.html",
+        fit=fit,
+        images=images,
+        n_products=prices.shape[1],
+        periods=list(prices.index),
+        next_prices=fit_tables.next_prices(fit),
+        gain=fit_tables.gain(fit),
+        links=fit_tables.links(shown),
+        n_links=len(links),
+        threshold=threshold,
+        products=fit_tables.products(fit, fitted),
+        backtest=None if fit.backtest is None else fit_tables.backtest(fit.backtest),
+        diagnostics=fit_tables.diagnostics(fit),
+    )

@@ -1,0 +1,104 @@
+"""A fit as rows of text."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pacjax.report.tables import TextTable, decimals, interval, number
+from pacjax.sales.fitting import Fit
+from pacjax.sales.recommend import INTERVAL, expected_units
+
+
+def _price(value: float) -> str:
+    return f"{value:,.2f}" if round(value, 2) == round(value, 8) else f"{value:,.6g}"
+
+
+def _summary(draws: np.ndarray, places: int) -> str:
+    low, high = np.quantile(draws, INTERVAL)
+    return interval(draws.mean(), low, high, places)
+
+
+def next_prices(fit: Fit, *, intervals: bool = True) -> TextTable:
+    outcomes = [name for name in ("units", "revenue", "profit") if f"expected_{name}" in fit.next_prices]
+
+    def outcome(row: dict[str, Any], name: str) -> str:
+        value, low, high = row[f"expected_{name}"], row[f"{name}_low"], row[f"{name}_high"]
+        places = max(0, decimals(max(abs(low), abs(high))) - 1)
+        return interval(value, low, high, places) if intervals else number(value, places)
+
+    rows = [
+        [row["product"], row["limit"], _price(row["last_price"]), _price(row["recommended_price"])]
+        + [outcome(row, name) for name in outcomes]
+        for row in fit.next_prices.to_dict("records")
+    ]
+    return TextTable(["Product", "At limit", "Last price", "Next price", *map(str.capitalize, outcomes)], rows, 2)
+
+
+def gain(fit: Fit) -> str:
+    new, old = (
+        expected_units(fit.posterior, price) @ (price - np.asarray(fit.market.costs))
+        for price in (fit.next_prices["recommended_price"].to_numpy(), fit.next_prices["last_price"].to_numpy())
+    )
+    goal, places = "profit" if "expected_profit" in fit.next_prices else "revenue", max(0, decimals(old.mean()))
+    change = _summary(new - old, places)
+    return f"Expected {goal} a period is {number(old.mean(), places)} at the last prices, and changes by {change}."
+
+
+def likely_links(fit: Fit) -> tuple[pd.DataFrame, float]:
+    """Cross effects, likeliest first, and the probability above which they were kept."""
+    draws, elasticities = np.asarray(fit.posterior.draws), fit.elasticities
+    chances = np.maximum((draws > 0).mean(axis=(0, 1)), (draws < 0).mean(axis=(0, 1)))
+    # Under a prior with no zeros, some sign always has a chance of a half.
+    threshold = 0.5 if np.mean(fit.posterior.inclusion) < 0.7 else 0.95
+    rows, columns = np.nonzero((chances > threshold) & ~np.eye(len(chances), dtype=bool))
+    names = elasticities.index
+    links = {"price_of": names[columns], "units_of": names[rows], "probability": chances[rows, columns]}
+    table = pd.DataFrame(links | {"elasticity": elasticities.to_numpy()[rows, columns]})
+    return table.iloc[np.lexsort([-table["elasticity"].abs(), -table["probability"]])], threshold
+
+
+def links(table: pd.DataFrame) -> TextTable:
+    rows = [
+        [row["price_of"], row["units_of"], number(row["elasticity"], 2), number(row["probability"], 2)]
+        for row in table.to_dict("records")
+    ]
+    return TextTable(["Price of", "Affects units of", "Elasticity", "Probability"], rows, 2)
+
+
+def products(fit: Fit, fitted: pd.DataFrame) -> TextTable:
+    prices, units = fit.sales.prices, fit.sales.units
+    explained = 1 - ((units - fitted) ** 2).mean() / units.var(ddof=0).where(units.var() > 0)
+    slopes = np.diagonal(fit.posterior.draws, axis1=2, axis2=3).reshape(-1, units.shape[1])
+    own = slopes * (prices.mean() / units.mean().where(units.mean() > 0)).to_numpy()
+    rows = [
+        [
+            name,
+            f"{_price(prices[name].min())} to {_price(prices[name].max())}",
+            number(units[name].mean()),
+            _summary(own[:, index], 2),
+            number(float(fit.market.noise.scale[index])),
+            number(explained[name], 2),
+        ]
+        for index, name in enumerate(units.columns)
+    ]
+    return TextTable(["Product", "Observed prices", "Mean units", "Own elasticity (90%)", "Noise", "R²"], rows, 1)
+
+
+def backtest(scores: pd.DataFrame) -> TextTable:
+    named = [("All products", scores.mean()), *scores.iterrows()]
+    rows = [[str(name), *(number(score, 3) for score in row)] for name, row in named]
+    return TextTable(["Product", "pacjax", "Own-price least squares", "Mean"], rows, 1)
+
+
+def diagnostics(fit: Fit) -> TextTable:
+    posterior = fit.posterior
+    figures = {
+        "Chains": str(posterior.draws.shape[0]),
+        "Draws a chain": f"{posterior.draws.shape[1]:,}",
+        "Largest R-hat": number(pd.Series(np.ravel(posterior.rhat)).max(), 3),
+        "Smallest ESS": number(pd.Series(np.ravel(posterior.ess)).min(), 0),
+        "Acceptance": number(float(np.mean(posterior.acceptance)), 2),
+        "Divergences": f"{int(np.sum(posterior.divergences)):,}",
+    }
+    return TextTable(list(figures), [list(figures.values())], 0)

@@ -1,0 +1,1 @@
+"""Real sales: reading exports, fitting a market, and recommending prices."""

@@ -1,0 +1,95 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import pacjax as pj
+from pacjax import shop as shops
+
+STORED = Path(__file__).parent / "fixtures" / "shop-1.npz"
+THETA, BASELINE = np.array([[-1.0, 0.3], [0.0, -0.8]]), np.array([1.5, 1.8])
+SELLER = pj.Seller(2, pj.Box(0, [2, 3]), pj.noise.Gaussian(0.2), costs=0.1)
+
+
+def trade(shop, n_periods):
+    prices = []
+    for _ in range(n_periods):
+        prices.append(shop.price().tolist())
+        shop.observe(prices[-1], BASELINE + THETA @ prices[-1] + np.random.default_rng(shop.periods).normal(0, 0.2, 2))
+    return prices
+
+
+def test_a_new_process_goes_on_exactly_as_if_never_stopped(tmp_path):
+    shop = pj.Shop(pj.policies.PacOFU(pj.priors.L0()), SELLER, seed=3)
+    trade(shop, 25)
+    shop.save(tmp_path / "state")
+    script = (
+        "import sys, pacjax as pj; from tests.test_shop import trade; "
+        "print(trade(pj.Shop.load(sys.argv[1], pj.policies.PacOFU(pj.priors.L0())), 25))"
+    )
+    arguments = [sys.executable, "-W", "error", "-c", script, tmp_path / "state"]
+    with subprocess.Popen(arguments, stdout=subprocess.PIPE, cwd=Path(__file__).parent.parent) as other:
+        assert json.load(other.stdout) == trade(shop, 25)
+
+
+def test_a_file_of_format_1_opens_whole():
+    with np.load(STORED) as stored:
+        history = stored["history"]
+    policy = pj.policies.PacOFU(pj.priors.L0())
+    shop = pj.Shop.load(STORED, policy)
+    assert (shop.periods, history.shape) == (12, (12, 2, 2))
+    np.testing.assert_allclose(shop.state.ledger.means.demand.value, history[:, 1].mean(axis=0), rtol=1e-5)
+    assert SELLER.prices.contains(shop.price())
+
+
+def test_another_policy_or_precision_is_rebuilt_from_the_history(tmp_path):
+    first, second = (pj.Shop(pj.policies.Dithered(penalty=penalty), SELLER) for penalty in (1.0, 0.1))
+    rng = np.random.default_rng(0)
+    for shop in first, second:
+        shop.save(tmp_path / "empty")
+    history = rng.uniform(size=(2, 9, 2))
+    first.observe(*history)
+    second.observe(*history)
+    first.save(tmp_path / "state")
+    with pytest.warns(pj.HealthWarning, match="rebuilt from its history"):
+        np.testing.assert_array_equal(pj.Shop.load(tmp_path / "state", second._policy).price(), second.price())
+    with jax.enable_x64(True), pytest.warns(pj.HealthWarning, match="rebuilt"):
+        assert pj.Shop.load(tmp_path / "state", first._policy).price().dtype == np.float64
+    assert pj.Shop.load(tmp_path / "empty", second._policy).periods == 0
+
+
+class Wanderer(pj.policies.AbstractPolicy):
+    def init(self, key, seller):
+        return {"key": key, "total": 0.0}
+
+    def price(self, key, state):
+        return jax.random.uniform(state["key"], (2,)) + state["total"] / 1000
+
+    def update(self, key, state, price, demand):
+        return {"key": key, "total": state["total"] + demand.sum()}
+
+
+def test_a_policy_of_ones_own_is_saved_too(tmp_path):
+    shop = pj.Shop(Wanderer(), SELLER)
+    trade(shop, 3)
+    shop.save(tmp_path / "state")
+    assert trade(pj.Shop.load(tmp_path / "state", Wanderer()), 3) == trade(shop, 3)
+
+
+def test_bad_input_changes_nothing(tmp_path, monkeypatch):
+    shop = pj.Shop(Wanderer(), SELLER)
+    for demand, message in ([[1, 1], [1, np.nan]], r"demand\[1, 1\] is nan"), ([1, 1, 1], "for each of the 2 products"):
+        with pytest.raises(pj.InputError, match=message):
+            shop.observe(np.ones_like(demand), demand)
+    assert shop.periods == 0
+    with monkeypatch.context() as patch:
+        patch.setattr(shops, "FORMAT", 2)
+        shop.save(tmp_path / "later")
+    (tmp_path / "cut").write_bytes(STORED.read_bytes()[:-99])
+    for name, message in ("later", "Upgrade pacjax"), ("cut", "damaged"), ("absent", "Cannot read"):
+        with pytest.raises(pj.InputError, match=message):
+            pj.Shop.load(tmp_path / name, Wanderer())
