@@ -26,19 +26,27 @@ def read_arrays(path: Path) -> dict[str, np.ndarray]:
         return dict(archive)
 
 
-def read_text(path: Path) -> str:
-    """The file's text, in any encoding that editors save, with line ends made plain."""
+def read_text(path: Path, encoding: str | None = None, notes: list[str] | None = None) -> str:
+    """The file's text, in any encoding that editors save, with line ends made plain. `notes` hears of a guess."""
     try:
         raw = path.read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
     wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    for encoding in ("utf-16",) if wide else ("utf-8-sig", "cp1252"):
-        with contextlib.suppress(UnicodeDecodeError):
-            text = raw.decode(encoding)
-            if "\0" not in text:
-                return text.replace("\r\n", "\n").replace("\r", "\n")
-    raise InputError(f"{path} is not a text file. Save it as UTF-8.")
+    for attempt in (encoding,) if encoding else ("utf-16",) if wide else ("utf-8", "cp1252"):
+        try:
+            text = raw.decode(attempt)
+        except UnicodeError:
+            continue
+        except LookupError:
+            raise InputError(f"encoding cannot be {encoding!r}. Give one such as utf-8 or cp1251.") from None
+        if "\0" not in text:
+            if attempt == "cp1252" and not encoding and notes is not None:
+                notes.append(
+                    f"{path} is not UTF-8, and was read as Windows-1252. If names look wrong, give --encoding."
+                )
+            return text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+    raise InputError(f"{path} is not a text file in {encoding or 'UTF-8, UTF-16 or Windows-1252'}. Save it as UTF-8.")
 
 
 def check_keys(prefix: str, table: Any, required: Sequence[str], optional: Sequence[str]) -> None:

@@ -24,7 +24,7 @@ def test_l0_matches_the_enumeration_of_supports(sampler, spread, temperature):
     prices, responses = history(np.random.default_rng(0), THETA, 80, spread)
     settings = KNOWN | SIZES | {"sampler": SAMPLERS[sampler](), "temperature": temperature}
     posterior = pj.sample_posterior(KEY, prices, BASELINE + responses, pj.priors.L0(), **settings)
-    components = reference.l0_components(2, 0.5, 0.3)
+    components = reference.l0_components(2, 0.75, 0.3)
     mean, square, inclusion = posteriors.exact(components, prices, responses, NOISE * temperature**0.5)
     draws = np.asarray(posterior.draws, float)
     assert_mean(draws.mean(axis=1), mean)

@@ -149,6 +149,14 @@ def test_what_is_ambiguous_is_refused_until_an_option_settles_it(save):
     assert "'1,230' was read as 1230" in sales.notes[0]
 
 
+def test_a_guessed_code_page_is_reported_and_another_can_be_named(save):
+    path = save([HEADER, *([t, "\x1b[32mЧай\x1b[0m", 3 + t, 1] for t in range(6))], "cp1251")
+    assert "read as Windows-1252" in read(path).notes[0]
+    assert list(read(path, encoding="cp1251").prices) == ["Чай"]
+    with pytest.raises(pj.InputError, match="encoding cannot be 'russian'"):
+        read(path, encoding="russian")
+
+
 def test_several_stores(save):
     other = rows(price=lambda x: 2 * x, units=lambda x: 3 * x)
     path = save([[*HEADER, "Store"], *([*row, "054"] for row in rows()), *([*row, "B"] for row in other)])

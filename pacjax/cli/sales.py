@@ -29,6 +29,7 @@ def fit(
     decimal: Annotated[str | None, _option("point|comma", "The decimal mark, if the file does not show it.")] = None,
     dates: Annotated[str | None, _option("day-first|month-first", "If the file does not show it.")] = None,
     sheet: Annotated[str | None, _option("NAME", "The sheet of a workbook.")] = None,
+    encoding: Annotated[str | None, _option("NAME", "If not UTF-8, UTF-16 or Windows-1252.")] = None,
     choice: Annotated[str, _option("greedy|optimistic|thompson", "How to choose the next prices.")] = "greedy",
     limits: Annotated[Path | None, _option("FILE", "Columns product, low, high: in place of observed ranges.")] = None,
     max_change: Annotated[str | None, _option("SHARE", "The largest change from the last price, as in 10%.")] = None,
@@ -66,6 +67,7 @@ def fit(
         decimal=decimal,
         dates=dates,
         sheet=sheet,
+        encoding=encoding,
     )
     print("Read {:,} periods of {:,} products.".format(*history.prices.shape), file=sys.stderr)
     result = pacjax.fit(

@@ -15,7 +15,6 @@ from pacjax.sales.fitting import Fit
 
 FORMAT = 1
 
-_MOST_LINKS = 40
 _WHAT_IF = """\
 # Which policy would earn most on the fitted market? Run: pacjax run what-if.toml --out what-if
 horizon = 520
@@ -94,13 +93,13 @@ def _inference_data(fit: Fit) -> xr.DataTree:
 
 
 def _write_page(fit: Fit, path: Path) -> None:
-    prices, (links, threshold) = fit.sales.prices, fit_tables.likely_links(fit)
+    prices, links = fit.sales.prices, fit_tables.likely_links(fit)
     expected = np.asarray(fit.market.baseline) + prices.to_numpy() @ np.asarray(fit.market.theta).T
-    fitted, shown = pd.DataFrame(expected, prices.index, prices.columns), links.head(_MOST_LINKS)
+    fitted = pd.DataFrame(expected, prices.index, prices.columns)
     with output.drawing():
         figures = {"elasticities": fit_plots.heat_map(fit.elasticities), "fit": fit_plots.series(fit, fitted)}
-        if len(shown):
-            figures["network"] = fit_plots.network(shown, list(prices.columns))
+        if len(links):
+            figures["network"] = fit_plots.network(links, list(prices.columns))
         images = {name: output.data_url(figure) for name, figure in figures.items()}
     output.write_page(
         path,
@@ -111,9 +110,7 @@ def _write_page(fit: Fit, path: Path) -> None:
         periods=list(prices.index),
         next_prices=fit_tables.next_prices(fit),
         gain=fit_tables.gain(fit),
-        links=fit_tables.links(shown),
-        n_links=len(links),
-        threshold=threshold,
+        links=fit_tables.links(links),
         products=fit_tables.products(fit, fitted),
         backtest=None if fit.backtest is None else fit_tables.backtest(fit.backtest),
         diagnostics=fit_tables.diagnostics(fit),

@@ -45,17 +45,16 @@ def gain(fit: Fit) -> str:
     return f"Expected {goal} a period is {number(old.mean(), places)} at the last prices, and changes by {change}."
 
 
-def likely_links(fit: Fit) -> tuple[pd.DataFrame, float]:
-    """Cross effects, likeliest first, and the probability above which they were kept."""
+def likely_links(fit: Fit) -> pd.DataFrame:
+    """The likeliest cross effects: those with a probability above 0.9, but at least 8 and at most 40."""
     draws, elasticities = np.asarray(fit.posterior.draws), fit.elasticities
     chances = np.maximum((draws > 0).mean(axis=(0, 1)), (draws < 0).mean(axis=(0, 1)))
-    # Under a prior with no zeros, some sign always has a chance of a half.
-    threshold = 0.5 if np.mean(fit.posterior.inclusion) < 0.7 else 0.95
-    rows, columns = np.nonzero((chances > threshold) & ~np.eye(len(chances), dtype=bool))
+    rows, columns = np.nonzero(~np.eye(len(chances), dtype=bool))
     names = elasticities.index
     links = {"price_of": names[columns], "units_of": names[rows], "probability": chances[rows, columns]}
     table = pd.DataFrame(links | {"elasticity": elasticities.to_numpy()[rows, columns]})
-    return table.iloc[np.lexsort([-table["elasticity"].abs(), -table["probability"]])], threshold
+    table = table.iloc[np.lexsort([-table["elasticity"].abs(), -table["probability"]])]
+    return table.head(np.clip(np.sum(table["probability"] > 0.9), 8, 40))
 
 
 def links(table: pd.DataFrame) -> TextTable:

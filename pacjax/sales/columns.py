@@ -82,9 +82,17 @@ class Table:
         return self.sheet.error(self.sheet.rows[position][0], cause)
 
 
-def read_table(source: Source, wanted: Mapping[str, str | None], notes: list[str], sheet: str | None = None) -> Table:
+def read_table(
+    source: Source,
+    wanted: Mapping[str, str | None],
+    notes: list[str],
+    sheet: str | None = None,
+    encoding: str | None = None,
+) -> Table:
     """`wanted` gives each role the name of its column, or None to look for the usual ones."""
-    found = read_sheet(source, lambda names: sum(bool(matches(names, *item)) for item in wanted.items()), sheet)
+    found = read_sheet(
+        source, lambda names: sum(bool(matches(names, *item)) for item in wanted.items()), notes, sheet, encoding
+    )
     flags = "period" in wanted
     places = {
         role: locate(

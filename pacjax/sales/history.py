@@ -51,6 +51,7 @@ def read_sales(
     decimal: str | None = None,
     dates: str | None = None,
     sheet: str | None = None,
+    encoding: str | None = None,
 ) -> Sales:
     """Read a CSV, TSV or xlsx file, or a DataFrame, with a row for each period and product.
 
@@ -66,13 +67,16 @@ def read_sales(
         decimal: "point" or "comma", where the file does not show it.
         dates: "day-first" or "month-first", where the file does not show it.
         sheet: The sheet of a workbook that has several such tables.
+        encoding: For a text file that is not UTF-8, UTF-16 or Windows-1252, such as "cp1251".
     """
     check.choice("repeats", repeats, ("refuse", "sum"))
     check.choice("missing", missing, ("drop", "zero"))
     dates = dates and check.choice("dates", dates, ("day-first", "month-first"))
     mark = decimal and {"point": ".", "comma": ","}[check.choice("decimal", decimal, ("point", "comma"))]
     notes: list[str] = []
-    table = read_table(source, {"period": period, "product": product, "price": price, "units": units}, notes, sheet)
+    table = read_table(
+        source, {"period": period, "product": product, "price": price, "units": units}, notes, sheet, encoding
+    )
     table = _filtered(table, where or {}, [exclude] if isinstance(exclude, str) else exclude)
     names = product_names(table)
     _within_limit(table, "products", len(set(names)), MAX_PRODUCTS)

@@ -26,6 +26,7 @@ MAX_BYTES = 100_000_000
 MAX_ROWS = 1_000_000
 
 _HEADER_WITHIN = 50
+_INVISIBLE = re.compile(r"\x1b\[[0-9;]*m|[\x00-\x08\x0e-\x1b\x7f\u200b\ufeff]")
 _DELIMITERS = ",;\t|"
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
@@ -56,7 +57,8 @@ def text(cell: Cell) -> str:
 
 def tidy(value: Any) -> Cell:
     if isinstance(value, str):
-        value = value if value.isascii() else unicodedata.normalize("NFC", re.sub("[\u200b\ufeff]", "", value))
+        if not (value.isascii() and value.isprintable()):
+            value = unicodedata.normalize("NFC", _INVISIBLE.sub("", value))
         return " ".join(value.split())
     if value is None or value is pd.NA or value is pd.NaT:
         return ""
@@ -69,7 +71,7 @@ def tidy(value: Any) -> Cell:
     return tidy(str(value))
 
 
-def read_sheet(source: Source, score: HeaderScore, sheet: str | None = None) -> Sheet:
+def read_sheet(source: Source, score: HeaderScore, notes: list[str], sheet: str | None, encoding: str | None) -> Sheet:
     """The table under the first row that names the most wanted columns. Empty rows are left out."""
     if isinstance(source, pd.DataFrame):
         named = [name for name in source.index.names if name is not None and name not in source.columns]
@@ -87,7 +89,7 @@ def read_sheet(source: Source, score: HeaderScore, sheet: str | None = None) -> 
         return _read_workbook(path, score, sheet)
     if path.suffix.lower() in (".xls", ".xlsx", ".ods", ".parquet") and path.is_file():
         raise InputError(f"{path} is not a file that pacjax can read. Save it as .xlsx or CSV, with no password.")
-    return _read_delimited(path, score)
+    return _read_delimited(path, read_text(path, encoding, notes), score)
 
 
 def _too_large(path: Path) -> InputError:
@@ -118,8 +120,7 @@ def _header(rows: Iterable[tuple[int, Iterable[Any]]], score: HeaderScore) -> tu
     return max(merits, key=lambda item: item[0], default=((0, 0), 0, []))
 
 
-def _read_delimited(path: Path, score: HeaderScore) -> Sheet:
-    content = read_text(path)
+def _read_delimited(path: Path, content: str, score: HeaderScore) -> Sheet:
     if content.count("\n") > MAX_ROWS + _HEADER_WITHIN:
         raise _too_long(str(path))
 

@@ -37,7 +37,7 @@ class L0(AbstractPrior):
     printed: bool = eqx.field(static=True)
     _move_redraws: ClassVar[bool] = True
 
-    def __init__(self, *, alpha: Number = 0.5, slab: Number = 0.3, printed: bool = False) -> None:
+    def __init__(self, *, alpha: Number = 0.75, slab: Number = 0.3, printed: bool = False) -> None:
         self.alpha = check.fraction("alpha", alpha)
         self.slab = check.positive("slab", slab)
         self.printed = check.flag("printed", printed)

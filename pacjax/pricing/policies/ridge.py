@@ -16,7 +16,7 @@ from pacjax.markets.seller import Seller
 from pacjax.pricing.ledger import Ledger
 from pacjax.pricing.optimistic import Forecast
 from pacjax.pricing.policies.base import AbstractLearner, level_error
-from pacjax.pricing.radii import AbstractRadius, checked_radius
+from pacjax.pricing.radii import AbstractRadius, Guaranteed, checked_radius
 
 
 class Ridge(NamedTuple):
@@ -162,7 +162,8 @@ class RidgeOFU(AbstractRidge):
 
     Args:
         radius: One of `pacjax.radii`, or a number for `Calibrated` with that scale.
-        penalty, n_starts, n_steps: As in `Greedy`.
+        penalty: As in `Greedy`. The default is 1, or 0.002 with `Guaranteed`, whose radius pays for the ridge's bias.
+        n_starts, n_steps: As in `Greedy`.
     """
 
     radius: AbstractRadius
@@ -171,12 +172,13 @@ class RidgeOFU(AbstractRidge):
         self,
         *,
         radius: AbstractRadius | Number = 1.0,
-        penalty: Number = 1.0,
+        penalty: Number | None = None,
         n_starts: int = 2,
         n_steps: int = 5,
     ) -> None:
-        self._configure(penalty, n_starts, n_steps)
         self.radius = checked_radius(radius)
+        default = 0.002 if isinstance(self.radius, Guaranteed) else 1.0
+        self._configure(default if penalty is None else penalty, n_starts, n_steps)
 
     def _check(self, seller: Seller) -> None:
         self.radius._check(seller)
