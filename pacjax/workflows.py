@@ -56,11 +56,10 @@ def run_sweep(
     display: Display,
 ) -> xr.Dataset:
     # Checked on this machine first, so that a mistake is not found only once a worker has started.
-    plan = make_plan(config, overrides, describe_workers(None)[0])
-    plan.check_memory(runs_here=client is None)
+    plan = make_plan(config, overrides, describe_workers(None)[0], runs_here=client is None)
     hardware, environment = describe_workers(client)
     if client is not None:
-        plan = make_plan(config, overrides, hardware)
+        plan = make_plan(config, overrides, hardware, runs_here=False)
     with contextlib.ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out)
         store = stack.enter_context(open_store(folder, plan, environment))

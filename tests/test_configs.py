@@ -120,5 +120,5 @@ def test_overrides():
 )
 def test_a_bad_config_is_refused_before_anything_compiles(compilations, overrides, message):
     with pytest.raises(pj.InputError, match=message):
-        plan(**overrides).check_memory(runs_here=True)
+        plan(**overrides)
     assert not [name for name in compilations if "_start" in name or "_advance" in name]

@@ -6,6 +6,7 @@ import pytest
 import pacjax as pj
 from benchmarks.regret import conversions, in_units
 from pacjax import policies, priors, samplers
+from pacjax.simulation import blocks
 from pacjax.simulation.blocks import Job
 from tests.monte_carlo import assert_below, assert_mean
 from tests.reference.optima import revenue
@@ -77,6 +78,18 @@ def test_it_runs_inside_jit_and_vmap_over_markets_and_settings():
     np.testing.assert_allclose(together, [final(*pair) for pair in zip(baselines, radii, strict=True)], rtol=0.02)
     closed_over = jax.jit(lambda: pj.simulate(KEY, MARKET, Fixed(np.float32(1)), 10).regret[0, -1])()
     assert closed_over == pytest.approx(10 * MARKET.regret(np.ones(2), MARKET.optimal_price()))
+
+
+def test_compiled_programs_do_not_pile_up(monkeypatch):
+    cleared = []
+    monkeypatch.setattr(blocks, "MAX_PROGRAMS", 1)
+    monkeypatch.setattr(blocks, "_programs", set())
+    monkeypatch.setattr(jax, "clear_caches", lambda: cleared.append(True))
+    for level in 0.5, 1.5:
+        pj.simulate(KEY, MARKET, Fixed(jnp.asarray(level)), 5)
+    assert not cleared
+    pj.simulate(KEY, pj.generators.L0(2), Fixed(jnp.asarray(1.0)), 5)
+    assert cleared == [True]
 
 
 def test_negative_regret_is_kept():

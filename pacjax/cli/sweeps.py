@@ -61,8 +61,7 @@ def _list_cells(config: Path, overrides: dict[str, Any], *, runs_here: bool) -> 
     from pacjax.simulation.hardware import Hardware
     from pacjax.sweeps.plan import make_plan
 
-    plan = make_plan(config, overrides, Hardware.local())
-    plan.check_memory(runs_here=runs_here)
+    plan = make_plan(config, overrides, Hardware.local(), runs_here=runs_here)
     rows = [
         [
             cell.policy,

@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from pacjax import _checks as check
@@ -41,6 +42,12 @@ class AbstractGenerator(eqx.Module):
     @abc.abstractmethod
     def _cross_effects(self, key: PRNGKeyArray) -> tuple[Float[Array, "n n"], Array | None]:
         """Θ with a zero diagonal, and the features that it came from."""
+
+    def _typical_seller(self) -> Seller:
+        """The seller of any draw, with zeros for the baseline and the features."""
+        n_products, n_features = self.seller.n_products, getattr(self, "n_features", 0)
+        features = np.zeros((n_products, n_features)) if n_features else None
+        return Seller(n_products, self.seller.prices, self.seller.noise, baseline=0.0, features=features)
 
     def __call__(self, key: PRNGKeyArray) -> Market:
         return self._draw(check.random_key(key))
@@ -171,3 +178,13 @@ class Spectral(AbstractGenerator):
         )
         cross = with_diagonal((kappa + kappa.T) / 2 if self.symmetric else kappa, 0.0)
         return cross * divide(self.strength, operator_norm(cross)), features
+
+
+class OneDraw(eqx.Module):
+    """Gives every seed the market that `generator` draws for `key`."""
+
+    generator: AbstractGenerator
+    key: PRNGKeyArray
+
+    def __call__(self, key: PRNGKeyArray) -> Market:
+        return self.generator(self.key)

@@ -7,7 +7,7 @@ block, a seed's result depends neither on how many seeds there are nor on where 
 import dataclasses
 import functools
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
 from typing import Any, NamedTuple
 
@@ -27,7 +27,12 @@ Records = dict[str, Any]
 _FINAL = ("status", "certified", "optimal_revenue")
 # The host regains control after this many periods, to report progress and to notice Ctrl-C.
 _LONGEST_CALL = 1000
+# A compiled program holds about 800 memory maps, and Linux ends a process at 65,530. Beyond this
+# many programs all are dropped, and those still in use are compiled again.
+MAX_PROGRAMS = 32
+
 _compiling = threading.Lock()
+_programs: set[Hashable] = set()
 
 
 @compiled
@@ -52,6 +57,12 @@ class Job:
     # JAX's precision is a setting of each thread, so the job takes its own along.
     x64: bool = dataclasses.field(default_factory=lambda: jnp.result_type(float) == jnp.float64)
 
+    @functools.cached_property
+    def program(self) -> Hashable:
+        """Equal for jobs that share a compilation."""
+        leaves, structure = jax.tree.flatten(self.experiment)
+        return structure, tuple(x.shape if eqx.is_array(x) else x for x in leaves), self.block_size, self.x64
+
     def traced(self, n_blocks: int) -> Records:
         """All blocks in turn as one JAX computation, for use inside a caller's jit or vmap."""
         spans = jnp.asarray(np.append(0, self.periods[:-1])), jnp.asarray(self.periods)
@@ -72,6 +83,10 @@ class Job:
             experiment, key, seeds = eqx.combine(jax.device_put(arrays, device), rest)
             # The first thread to need a program compiles it, and the others wait rather than do the same.
             with _compiling:
+                if self.program not in _programs and len(_programs) >= MAX_PROGRAMS:
+                    jax.clear_caches()
+                    _programs.clear()
+                _programs.add(self.program)
                 episodes = _start(experiment, key, seeds)
                 _advance(experiment, episodes, np.asarray(0), np.asarray(0))
             now, records = 0, []

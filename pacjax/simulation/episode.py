@@ -33,8 +33,7 @@ def drawn(source: MarketSource, key: PRNGKeyArray) -> AbstractMarket:
     return check.instance("What market(key) returns", source(key), AbstractMarket, "pacjax.Market(...)")
 
 
-def told(market: AbstractMarket, known_baseline: bool) -> Seller:
-    seller = market.seller()
+def told(seller: Seller, known_baseline: bool) -> Seller:
     return seller if known_baseline or seller.baseline is None else eqx.tree_at(lambda s: s.baseline, seller, None)
 
 
@@ -65,7 +64,7 @@ class Experiment(eqx.Module):
     def start(self, key: PRNGKeyArray, seed: Int[Array, ""]) -> Episode:
         market, key = drawn(self.source, market_key(key, seed)), jax.random.fold_in(key, seed)
         optimum = market.clairvoyant()
-        state = self.policy.init(jax.random.fold_in(key, _INIT), told(market, self.known_baseline))
+        state = self.policy.init(jax.random.fold_in(key, _INIT), told(market.seller(), self.known_baseline))
         progress = Progress(state, jnp.zeros_like(optimum.price), Sum.of(jnp.zeros(())), jnp.ones((), bool))
         # Strong types, so that the state that comes back from the period loop has the same ones.
         progress = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), progress)

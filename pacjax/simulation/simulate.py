@@ -14,6 +14,7 @@ from pacjax import _checks as check
 from pacjax._compile import inside_transformation
 from pacjax._errors import HealthWarning, InputError
 from pacjax._numerics import in_default_precision
+from pacjax.markets.generators import AbstractGenerator, OneDraw
 from pacjax.markets.market import AbstractMarket, Market
 from pacjax.markets.seller import Seller
 from pacjax.pricing.policies.base import AbstractPolicy
@@ -68,7 +69,7 @@ def simulate(
         check.flag("record_prices", record_prices),
         check.flag("record_coverage", record_coverage),
     )
-    seller = abstract_seller(experiment)
+    seller = typical_seller(experiment)
     policy._check(seller)
     if block_size is None:
         block_size = default_block_size(seed_bytes(seller, policy), Hardware.local())
@@ -89,16 +90,18 @@ def simulate(
     return run
 
 
-def abstract_seller(experiment: Experiment) -> Seller:
-    """The shapes of what the policy will be told, found without compiling anything."""
-    if isinstance(experiment.source, Market) and experiment.source.theta.ndim != 2:
+def typical_seller(experiment: Experiment) -> Seller:
+    """What the policy will be told, found without compiling. For a user's own market, only its shapes."""
+    source = experiment.source.generator if isinstance(experiment.source, OneDraw) else experiment.source
+    if isinstance(source, Market) and source.theta.ndim != 2:
         raise InputError("market is a batch of markets. Simulate it with jax.vmap, or one market at a time.")
-    return eqx.filter_eval_shape(_any_seller, experiment.source, experiment.known_baseline)
-
-
-@eqx.filter_jit
-def _any_seller(source: MarketSource, known_baseline: bool) -> Seller:
-    return told(drawn(source, jax.random.key(0)), known_baseline)
+    if isinstance(source, AbstractGenerator):
+        seller = source._typical_seller()
+    elif isinstance(source, Market):
+        seller = source.seller()
+    else:
+        seller = eqx.filter_eval_shape(lambda source: drawn(source, jax.random.key(0)).seller(), source)
+    return told(seller, experiment.known_baseline)
 
 
 def checkpoint_periods(horizon: Any, checkpoints: Any) -> np.ndarray:

@@ -1,6 +1,7 @@
 """From a config to checked cells, before anything compiles."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -11,9 +12,11 @@ from pacjax import _checks as check
 from pacjax._errors import InputError
 from pacjax._files import check_keys
 from pacjax.market_file import read_market
+from pacjax.markets.seller import Seller
 from pacjax.pricing.theory import AbstractGuarantee
+from pacjax.simulation.blocks import Job
 from pacjax.simulation.hardware import Hardware, default_block_size, host_memory, seed_bytes
-from pacjax.simulation.simulate import abstract_seller
+from pacjax.simulation.simulate import typical_seller
 from pacjax.sweeps.cells import Cell, digest, labels
 from pacjax.sweeps.grid import Config, Table, expand, overridden, read_config
 from pacjax.sweeps.settings import RUN_DEFAULTS, Builder, precision_of, product_count, resolve
@@ -23,6 +26,7 @@ MAX_CHECKPOINTS = 100_000
 
 # Python, JAX and a few compiled programs.
 _FIXED_BYTES = 2**30
+_SIZES = ("n_products", "seeds", "checkpoints", "block_size")
 _SWEEP_KEYS = ("format", "block_size", "plot_bounds")
 
 
@@ -38,16 +42,10 @@ class Plan:
     working_memory: int
     result_memory: int
 
-    def check_memory(self, *, runs_here: bool) -> None:
-        needed, available = _FIXED_BYTES + self.result_memory + runs_here * self.working_memory, host_memory()
-        if available is not None and needed > available:
-            raise InputError(
-                f"The sweep needs about {needed / 1e9:,.0f} GB of memory, and this machine has "
-                f"{available / 1e9:,.0f} GB. Lower seeds, checkpoints or block_size, or split the config."
-            )
 
-
-def make_plan(config: Config, overrides: Mapping[str, Any] | None, hardware: Hardware) -> Plan:
+def make_plan(
+    config: Config, overrides: Mapping[str, Any] | None, hardware: Hardware, *, runs_here: bool = True
+) -> Plan:
     content, base = read_config(config)
     content = overridden(content, overrides or {})
     if check.count("format", content.get("format", CONFIG_FORMAT)) != CONFIG_FORMAT:
@@ -56,13 +54,36 @@ def make_plan(config: Config, overrides: Mapping[str, Any] | None, hardware: Har
         )
     check_keys("", content, ("horizon", "seeds", "market", "policy"), (*RUN_DEFAULTS, *_SWEEP_KEYS))
     planner = _Planner(base, hardware)
-    drafts = [planner.draft(table) for table in expand(content)]
-    cells = _labelled(drafts)
+    tables = expand(content)
+    # The largest cells first, so that a sweep past a limit is refused before every cell is checked.
+    largest = [planner.draft(max(tables, key=functools.partial(_amount, name))) for name in _SIZES]
+    _check_memory(_result_memory(largest, len(tables)) + runs_here * planner.working_memory)
+    cells = _labelled([planner.draft(table) for table in tables])
+    results = _result_memory(cells, len(cells))
+    _check_memory(results + runs_here * planner.working_memory)
+    return Plan(content, cells, planner.files, planner.chosen_sizes, planner.working_memory, results)
+
+
+def _amount(name: str, table: Table) -> float:
+    holder = table["market"] if name == "n_products" else table
+    value = holder.get(name) if isinstance(holder, dict) else None
+    return value if isinstance(value, int | float) else 0
+
+
+def _result_memory(cells: list[Cell], n_cells: int) -> int:
+    """Results are padded to one shape, and copied once on the way to disk."""
     width = max(len(cell.periods) for cell in cells)
     series = 6 + max(cell.n_products * cell.settings["record_prices"] for cell in cells)
-    # Results are padded to one shape, and copied once on the way to disk.
-    results = 2 * 8 * len(cells) * max(cell.seeds for cell in cells) * width * series
-    return Plan(content, cells, planner.files, planner.chosen_sizes, planner.working_memory, results)
+    return 2 * 8 * n_cells * max(cell.seeds for cell in cells) * width * series
+
+
+def _check_memory(needed: int) -> None:
+    available = host_memory()
+    if available is not None and _FIXED_BYTES + needed > available:
+        raise InputError(
+            f"The sweep needs about {(_FIXED_BYTES + needed) / 1e9:,.0f} GB of memory, and this machine has "
+            f"{available / 1e9:,.0f} GB. Lower seeds, checkpoints or block_size, or split the config."
+        )
 
 
 class _Planner:
@@ -73,7 +94,7 @@ class _Planner:
         self.working_memory = 0
         self._builder = Builder(self.files)
         self._digests: dict[str, str] = {}
-        self._sellers: dict[tuple[int, bool], Any] = {}
+        self._sellers: dict[tuple[int, bool], Seller] = {}
 
     def draft(self, table: Table) -> Cell:
         """A cell whose labels are still the bare names."""
@@ -94,11 +115,11 @@ class _Planner:
         with precision_of(settings):
             known = id(experiment.source), experiment.known_baseline
             if known not in self._sellers:
-                self._sellers[known] = abstract_seller(experiment)
+                self._sellers[known] = typical_seller(experiment)
             seller = self._sellers[known]
             experiment.policy._check(seller)
             per_seed = seed_bytes(seller, experiment.policy)
-            bound = _bound(job) if check.flag("plot_bounds", table.get("plot_bounds", False)) else None
+            bound = _bound(job, seller) if check.flag("plot_bounds", table.get("plot_bounds", False)) else None
         block_size = check.count("block_size", table.get("block_size", default_block_size(per_seed, self.hardware)))
         if "block_size" in table:
             self.chosen_sizes.add(folder)
@@ -126,12 +147,11 @@ class _Planner:
         return {"content": self._digests[name], "known_baseline": table.get("known_baseline", True)}, name
 
 
-def _bound(job: Any) -> list[float] | None:
-    guarantee, source = getattr(job.experiment.policy, "radius", None), job.experiment.source
+def _bound(job: Job, seller: Seller) -> list[float] | None:
+    guarantee = getattr(job.experiment.policy, "radius", None)
     if not isinstance(guarantee, AbstractGuarantee):
         return None
-    seller = getattr(source, "generator", source).seller
-    return np.asarray(guarantee.regret_bound(seller() if callable(seller) else seller, job.periods)).tolist()
+    return np.asarray(guarantee.regret_bound(seller, job.periods)).tolist()
 
 
 def _labelled(drafts: list[Cell]) -> list[Cell]:

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from pacjax._errors import HealthWarning, InputError
-from pacjax.simulation.blocks import Records, Task, play_all
+from pacjax.simulation.blocks import MAX_PROGRAMS, Job, Records, Task, play_all
 from pacjax.simulation.hardware import Hardware, devices
 from pacjax.sweeps.cells import Cell
 from pacjax.sweeps.grid import Table
@@ -23,11 +23,23 @@ Progress = Callable[[float], None]
 _IN_FLIGHT = 4096
 
 
-def run_here(store: Store, blocks: list[tuple[Cell, int]], progress: Progress | None) -> None:
+def _in_order(store: Store, blocks: list[tuple[Cell, int]]) -> list[tuple[Cell, int, Job]]:
+    """Each cell's first block before any cell's second, so that an unfinished sweep shows them all.
+
+    That holds within batches of programs, few enough to stay compiled together.
+    """
     builder = Builder(store.manifest.files)
     jobs = {cell.folder: builder.job(cell.settings, cell.block_size) for cell in store.manifest.cells}
-    tasks = [Task(jobs[cell.folder], block, functools.partial(store.write, cell, block)) for cell, block in blocks]
-    play_all(tasks, progress)
+    programs = dict.fromkeys(jobs[cell.folder].program for cell, _ in blocks)
+    batch_of = {program: index // (MAX_PROGRAMS // 2) for index, program in enumerate(programs)}
+    batches = {folder: batch_of.get(job.program, 0) for folder, job in jobs.items()}
+    ordered = sorted(blocks, key=lambda item: (batches[item[0].folder], item[1]))
+    return [(cell, block, jobs[cell.folder]) for cell, block in ordered]
+
+
+def run_here(store: Store, blocks: list[tuple[Cell, int]], progress: Progress | None) -> None:
+    ordered = _in_order(store, blocks)
+    play_all([Task(job, block, functools.partial(store.write, cell, block)) for cell, block, job in ordered], progress)
 
 
 def run_on_cluster(client: Any, store: Store, blocks: list[tuple[Cell, int]], progress: Progress | None) -> None:
@@ -39,15 +51,15 @@ def run_on_cluster(client: Any, store: Store, blocks: list[tuple[Cell, int]], pr
 
     expected = store.manifest.environments
     total, done = sum(_work(cell) for cell, _ in blocks), 0
-    waiting, pending, finished = iter(blocks), {}, as_completed(loop=client.loop)
+    waiting, pending, finished = enumerate(_in_order(store, blocks)), {}, as_completed(loop=client.loop)
 
     def submit(count: int) -> None:
-        for cell, block in itertools.islice(waiting, count):
+        for rank, (cell, block, _) in itertools.islice(waiting, count):
             name = cell.settings["market"].get("content")
             files = {} if name is None else {name: store.manifest.files[name]}
             # As one string, which Dask does not search for the names of other tasks.
             order = json.dumps([cell.settings, files, cell.block_size, block])
-            future = client.submit(_compute, order, pure=False, priority=-block)
+            future = client.submit(_compute, order, pure=False, priority=-rank)
             pending[future] = cell, block
             finished.add(future)
 

@@ -12,7 +12,6 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-import equinox as eqx
 import jax
 
 from pacjax import _checks as check
@@ -20,6 +19,7 @@ from pacjax import generators, policies, priors, radii, samplers, theory
 from pacjax._errors import InputError
 from pacjax._files import check_keys
 from pacjax.market_file import market_from, noise_from, price_set_from
+from pacjax.markets.generators import OneDraw
 from pacjax.simulation.blocks import Job
 from pacjax.simulation.episode import Experiment, MarketSource
 from pacjax.simulation.simulate import checkpoint_periods
@@ -160,18 +160,8 @@ def _build_market(table: Table, files: Mapping[str, Table]) -> MarketSource:
     return (
         generator
         if "seed" not in table
-        else _Fixed(generator, jax.random.key(check.count("market.seed", table["seed"], 0)))
+        else OneDraw(generator, jax.random.key(check.count("market.seed", table["seed"], 0)))
     )
-
-
-class _Fixed(eqx.Module):
-    """A generator that gives every seed the same market."""
-
-    generator: Any
-    key: jax.Array
-
-    def __call__(self, key: jax.Array) -> Any:
-        return self.generator(self.key)
 
 
 class Builder:

@@ -51,14 +51,12 @@ class Store:
         return None
 
     def missing(self) -> list[tuple[Cell, int]]:
-        """The blocks still to compute, each cell's first before any cell's second."""
+        """The blocks still to compute."""
         widest: dict[str, Cell] = {}
         for cell in sorted(self.manifest.cells, key=lambda cell: cell.seeds):
             widest[cell.folder] = cell
         blocks = [(cell, block) for cell in widest.values() for block in range(cell.n_blocks)]
-        return sorted(
-            (item for item in blocks if self.read(*item, "will be recomputed") is None), key=lambda item: item[1]
-        )
+        return [item for item in blocks if self.read(*item, "will be recomputed") is None]
 
 
 def _stamp(cell: Cell, block: int) -> str:
