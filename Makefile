@@ -9,7 +9,7 @@ run: $(VENV)/.installed
 	$(VENV)/bin/pacjax run "$(CONFIG)" --out "$(OUT)"
 
 test: $(VENV)/.installed-dev
-	$(VENV)/bin/pytest -n 2 --dist loadfile
+	OPENBLAS_NUM_THREADS=1 $(VENV)/bin/pytest -n 2 --dist loadfile
 
 lint: $(VENV)/.installed-dev
 	$(VENV)/bin/ruff check .

@@ -1,5 +1,7 @@
 """Many short, independent chains, so that standard errors need no estimate of autocorrelation."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +16,9 @@ from pacjax.inference.statistics import Statistics
 
 N_CHAINS, N_WARMUP, N_DRAWS = 256, 120, 160
 NOISE, BASELINE, NORM_BOUND = 0.5, 2.0, 1.3
-SAMPLERS = {"gibbs": pj.samplers.Gibbs, "hmc": pj.samplers.HMC, "mala": pj.samplers.MALA, "nuts": pj.samplers.NUTS}
+# Every chain waits for the longest trajectory of all.
+NUTS = functools.partial(pj.samplers.NUTS, max_doublings=3)
+SAMPLERS = {"gibbs": pj.samplers.Gibbs, "hmc": pj.samplers.HMC, "mala": pj.samplers.MALA, "nuts": NUTS}
 
 
 def chains(prior, sampler, n_products, rescale="none", features=None):

@@ -7,6 +7,8 @@ from hypothesis import HealthCheck, settings
 jax.config.update("jax_num_cpu_devices", 2)
 # Each device compiles its own programs, so only the tests that are about devices use both.
 jax.config.update("jax_default_device", jax.devices()[0])
+# For the many tiny programs of the tests themselves. pacjax's own set their options.
+jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 settings.register_profile(

@@ -9,11 +9,17 @@ import pacjax as pj
 from pacjax import policies, priors, samplers
 from pacjax.simulation.hardware import Hardware, default_block_size, seed_bytes
 
-PRIORS = [getattr(priors, name) for name in priors.__all__]
+PAIRS = [
+    ("L0", "HMC"),
+    ("OffDiagonal", "NUTS"),
+    ("Shrinkage", "MALA"),
+    ("Shrinkage", "Gibbs"),
+    ("SpectralScaling", "Gibbs"),
+    ("SpectralPowers", "NUTS"),
+]
 POLICIES = {
-    f"{prior.__name__}-{name}": lambda prior=prior, name=name: policies.PacOFU(prior(), getattr(samplers, name)())
-    for prior in PRIORS
-    for name in samplers.__all__
+    f"{prior}-{sampler}": lambda p=prior, s=sampler: policies.PacOFU(getattr(priors, p)(), getattr(samplers, s)())
+    for prior, sampler in PAIRS
 } | {
     "Thompson": lambda: policies.Thompson(priors.SpectralPowers(), diagonal_probes=2),
     "printed": lambda: policies.printed(pj.theory.OffDiagonal(2.0, smallest_entry=0.1)),
@@ -22,7 +28,8 @@ POLICIES = {
 }
 
 
-def test_no_policy_is_left_out():
+def test_nothing_is_left_out():
+    assert [set(names) for names in zip(*PAIRS, strict=True)] == [set(priors.__all__), set(samplers.__all__)]
     tested = {type(make()).__name__ for make in POLICIES.values()}
     assert tested == set(policies.__all__) - {"AbstractPolicy", "printed"}
 

@@ -74,6 +74,8 @@ CASES = [
         ),
         "needs Gaussian or uniform noise",
     ),
+    (lambda: pj.plot_regret([]), "runs must be an object such as"),
+    (lambda: pj.plot_regret(pj.Run(*np.ones((5, 2, 2, 2)), block_size=1)), "a batch from vmap"),
     (lambda: pj.load_market("absent.json"), "Cannot read absent.json"),
 ]
 

@@ -1,6 +1,7 @@
 """Every fit here has 6 products and 104 periods, so that they share one compilation."""
 
 import base64
+import dataclasses
 import re
 import warnings
 from pathlib import Path
@@ -67,12 +68,13 @@ def test_exploring_choices_differ_from_the_greedy_one_and_keep_to_the_observed_r
 
 def test_cautions_name_their_cause():
     frame = simulate_sales(1, 6, 104).sales
-    first, second, third, fourth = frame["product"][:4]
+    first, second, third, fourth, fifth = frame["product"][:5]
 
     def rows_of(name):
         return frame["product"] == name
 
     frame.loc[rows_of(first), "price"] = 3.0
+    frame.loc[rows_of(fifth), "units"] = 0
     frame.loc[rows_of(second), "price"] = 2 * frame.loc[rows_of(third), "price"].to_numpy()
     frame.loc[rows_of(fourth), "units"] = (1000 * frame.loc[rows_of(fourth), "price"]).round().astype(int)
     with warnings.catch_warnings():
@@ -82,6 +84,9 @@ def test_cautions_name_their_cause():
     for phrase in f"never moved for {first}", f"{second} and {third}", "not concave", f"own price for {fourth}":
         assert phrase in text
     assert "not an experiment" in text
+    assert f"no sales of {fifth}" in text
+    unsold = fit.next_prices.set_index("product").loc[fifth]
+    assert (unsold["recommended_price"], unsold["expected_units"]) == (unsold["last_price"], 0)
     assert fit.next_prices.set_index("product").loc[first, ["recommended_price", "limit"]].tolist() == [
         3,
         "price never moved",
@@ -119,7 +124,7 @@ def test_the_backtest_matches_polyfit_and_never_sees_the_future():
     # If the last period's units do not reach its forecast, the squared error is exactly quadratic in them.
     def squares(shift):
         shifted = SALES.units + shift * np.outer(np.arange(104) == 103, spread)
-        return pj.fit(pj.Sales(SALES.prices, shifted, SALES.last_prices, ()), backtest=True).backtest["pacjax"] ** 2
+        return pj.fit(dataclasses.replace(SALES, units=shifted), backtest=True).backtest["pacjax"] ** 2
 
     np.testing.assert_allclose(squares(3) + squares(-3) - 2 * scores["pacjax"] ** 2, 2 * 9 / 32, rtol=1e-6)
 
@@ -142,7 +147,8 @@ def test_the_command_writes_files_that_other_tools_open_and_names_stay_text(tmp_
     np.testing.assert_allclose(table["expected_profit"], fit.next_prices["expected_profit"])
     np.testing.assert_array_equal(market.theta, fit.market.theta)
     assert market.products == fit.market.products
-    assert {cell.n_products for cell in make_plan(out / "what-if.toml", None, Hardware.local()).cells} == {6}
+    cells = make_plan(out / "what-if.toml", None, Hardware.local()).cells
+    assert {(cell.n_products, cell.settings["market"]["known_baseline"]) for cell in cells} == {(6, False)}
     page = (out / "report.html").read_text(encoding="utf-8")
     assert "<i>" not in page
     images = [base64.b64decode(data) for data in re.findall(r'svg\+xml;base64,([^"]+)', page)]

@@ -23,6 +23,7 @@ file = "market.json"
 [[policy]]
 kind = "pac-ofu"
 prior = "l0"
+sampler = "gibbs"
 """
 N_BLOCKS = 48
 

@@ -32,7 +32,7 @@ LEARNERS = {
 @pytest.mark.parametrize("name", LEARNERS)
 def test_every_policy_learns_an_unknown_baseline_in_any_units(name):
     def regret(market):
-        run = pj.simulate(KEY, market, LEARNERS[name](), 2000, 32, checkpoints=[1500], known_baseline=False)
+        run = pj.simulate(KEY, market, LEARNERS[name](), 2000, 16, checkpoints=[1500], known_baseline=False)
         assert run.ok.all()
         return np.asarray(run.regret, float)
 

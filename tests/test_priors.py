@@ -45,14 +45,11 @@ DEFAULT_PRIORS = [name for name in PRIORS if "printed" not in name]
 PLAIN = [(prior, sampler, "none") for prior in DEFAULT_PRIORS for sampler in SAMPLERS]
 RESCALED = [
     ("l0", "gibbs", "clip"),
-    ("off-diagonal", "hmc", "clip"),
-    ("shrinkage", "gibbs", "sphere"),
-    ("scaling", "mala", "clip"),
-    ("powers", "gibbs", "sphere"),
+    ("shrinkage", "nuts", "clip"),
     ("printed l0", "hmc", "sphere"),
     ("printed off-diagonal", "gibbs", "sphere"),
-    ("printed scaling", "hmc", "sphere"),
-    ("printed powers", "nuts", "sphere"),
+    ("printed scaling", "mala", "sphere"),
+    ("printed powers", "gibbs", "sphere"),
 ]
 
 

@@ -167,6 +167,7 @@ def test_several_stores(save):
         read(path, where={"store": "C"})
     summed = read(path, repeats="sum")
     np.testing.assert_allclose(summed.units, 4 * UNITS)
+    assert summed.decimals == 2
     np.testing.assert_allclose(summed.prices.iloc[1:], 1.75 * PRICES[1:])
 
 

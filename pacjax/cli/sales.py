@@ -69,7 +69,7 @@ def fit(
         sheet=sheet,
         encoding=encoding,
     )
-    print("Read {:,} periods of {:,} products.".format(*history.prices.shape), file=sys.stderr)
+    print("Periods: {:,}. Products: {:,}.".format(*history.prices.shape), file=sys.stderr)
     result = pacjax.fit(
         history,
         features=features,
@@ -89,7 +89,7 @@ def fit(
     print(fit_tables.gain(result))
     if result.backtest is not None:
         print(
-            "Forecast error: {:.3f} for pacjax, {:.3f} for own-price least squares, {:.3f} for the mean.".format(
+            "Forecast error in standard deviations: pacjax {:.3f}, own price alone {:.3f}, mean {:.3f}.".format(
                 *result.backtest.mean()
             )
         )

@@ -16,12 +16,14 @@ from pacjax.sales.fitting import Fit
 FORMAT = 1
 
 _WHAT_IF = """\
-# Which policy would earn most on the fitted market? Run: pacjax run what-if.toml --out what-if
+# Which policy would earn most on the fitted market? Run: pacjax run what-if.toml --out NEW_FOLDER
+# Each starts from nothing, without the sales history.
 horizon = 520
 seeds = 64
 
 [market]
 file = "market.json"
+known_baseline = false  # A real shop has to learn it.
 
 [[policy]]
 kind = ["pac-ofu", "thompson"]

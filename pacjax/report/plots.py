@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import NullFormatter, ScalarFormatter
 
 from pacjax import _checks as check
-from pacjax._errors import HealthWarning
+from pacjax._errors import HealthWarning, InputError
 from pacjax.simulation.run import Run, describe_failures
 from pacjax.sweeps import estimates
 from pacjax.sweeps.summary import CellResult, grouped, scaling_groups
@@ -65,7 +65,7 @@ def plot_regret(
     logarithmic: bool = False,
     ax: Axes | None = None,
 ) -> Axes:
-    """Mean regret against time, with 95% bands. Failed seeds are left out, with a warning.
+    """Mean regret against time, with 95% bands. Failed seeds are left out, with a warning. Returns the axes.
 
     Args:
         runs: One run, or several by label.
@@ -73,13 +73,18 @@ def plot_regret(
         logarithmic: Use log scales on both axes.
         ax: Where to draw. The default is a new pyplot figure.
     """
+    named = {"": runs} if isinstance(runs, Run) else runs
+    for run in check.instance("runs", named, Mapping, '{"label": run}').values():
+        if check.instance("Each of runs", run, Run, "what simulate returns").regret.ndim != 2:
+            raise InputError("A run is a batch from vmap. Pick one with jax.tree.map(lambda x: x[i], runs).")
+    for name, bound in (bounds or {}).items():
+        periods = named[check.choice("A label in bounds", name, list(named))].periods
+        if np.shape(bound) != periods.shape:
+            raise InputError(f"bounds[{name!r}] must have a value for each of the run's {len(periods)} periods.")
     if ax is None:
         from matplotlib import pyplot
 
         _, ax = pyplot.subplots(layout="constrained")
-    named = {"": runs} if isinstance(runs, Run) else runs
-    for name in bounds or {}:
-        check.choice("A label in bounds", name, list(named))
     for index, (name, run) in enumerate(named.items()):
         if failures := describe_failures(np.asarray(run.status)):
             warnings.warn(f"{name or 'Run'}: {failures}. They are not plotted.", HealthWarning, stacklevel=2)

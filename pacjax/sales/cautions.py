@@ -17,6 +17,10 @@ NOT_AN_EXPERIMENT = (
 )
 
 
+def never_sold(sales: Sales) -> np.ndarray:
+    return (sales.units == 0).all().to_numpy()
+
+
 def about_settings(settings: Settings) -> list[str]:
     cautions = []
     if np.isfinite(settings.half_life):
@@ -29,6 +33,8 @@ def about_settings(settings: Settings) -> list[str]:
 
 def about_prices(sales: Sales) -> list[str]:
     cautions, moved = [], sales.prices.max() > sales.prices.min()
+    if unsold := list(moved.index[never_sold(sales)]):
+        cautions.append(f"There are no sales of {listed(unsold)} to fit, so the last price is kept. See --exclude.")
     if not moved.all():
         fixed = listed(list(moved.index[~moved]))
         cautions.append(f"The price never moved for {fixed}. Its effects come from the prior, not the data.")
@@ -40,10 +46,11 @@ def about_prices(sales: Sales) -> list[str]:
     return cautions
 
 
-def about_market(market: Market, products: list[str]) -> list[str]:
-    cautions, theta = [], np.asarray(market.theta, float)
-    units = np.asarray(market.prices._middle(len(theta))[0], float)
-    if np.linalg.eigvalsh((theta + theta.T) * np.outer(units, units))[-1] > 0:
+def about_market(market: Market, sales: Sales) -> list[str]:
+    sold = ~never_sold(sales)
+    cautions, theta = [], np.asarray(market.theta, float)[np.ix_(sold, sold)]
+    products, units = sales.prices.columns[sold], sales.prices.mean().to_numpy()[sold]
+    if np.any(np.linalg.eigvalsh((theta + theta.T) * np.outer(units, units)) > 0):
         cautions.append(
             "Fitted revenue is not concave. Its best prices lie on limits, and are the best of many starts rather than "
             "a proven maximum."

@@ -154,7 +154,7 @@ def fit(
     for caution in warned:
         warnings.warn(caution, HealthWarning, stacklevel=2)
     warned += (
-        cautions.about_settings(settings) + cautions.about_prices(history) + cautions.about_market(market, products)
+        cautions.about_settings(settings) + cautions.about_prices(history) + cautions.about_market(market, history)
     )
     warned += [*cautions.about_recommendation(history, next_prices), cautions.NOT_AN_EXPERIMENT]
     scores = (

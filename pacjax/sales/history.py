@@ -28,12 +28,14 @@ class Sales:
     Attributes:
         prices, units: The periods that the fit uses.
         last_prices: Each product's latest price, even if that period was left out.
+        decimals: How many decimals the file's prices have, to which recommendations are rounded.
         notes: Every rule that was applied in reading.
     """
 
     prices: pd.DataFrame
     units: pd.DataFrame
     last_prices: pd.Series
+    decimals: int
     notes: tuple[str, ...]
 
 
@@ -95,7 +97,8 @@ def read_sales(
     prices, sold = (
         records.pivot(index="period", columns="product", values=v).reindex(**order) for v in ("price", "units")
     )
-    sales = _completed(table.sheet.name, prices, sold, missing, notes)
+    completed = _completed(table.sheet.name, prices, sold, missing, notes)
+    sales = Sales(*completed, _decimals(amounts[:, 0]), tuple(notes))
     for note in sales.notes:
         warnings.warn(note, HealthWarning, stacklevel=2)
     return sales
@@ -182,7 +185,9 @@ def _without_repeats(table: Table, records: pd.DataFrame, repeats: str, notes: l
     return pd.DataFrame({"price": price, "units": sums["units"].where(known)}).reset_index()
 
 
-def _completed(name: str, prices: pd.DataFrame, units: pd.DataFrame, missing: str, notes: list[str]) -> Sales:
+def _completed(
+    name: str, prices: pd.DataFrame, units: pd.DataFrame, missing: str, notes: list[str]
+) -> tuple[pd.DataFrame, pd.DataFrame, pd.Series]:
     for product in prices.columns[prices.isna().all()]:
         raise InputError(f"{name} has no price for {product!r}. Add one, or leave it out with --exclude.")
     absent, last_prices = prices.isna() | units.isna(), prices.ffill().iloc[-1]
@@ -201,4 +206,13 @@ def _completed(name: str, prices: pd.DataFrame, units: pd.DataFrame, missing: st
             prices, units = prices[~gaps], units[~gaps]
     if len(prices) < MIN_PERIODS:
         raise InputError(f"{name} has {len(prices)} usable periods, and a fit needs at least {MIN_PERIODS}.")
-    return Sales(prices, units, last_prices.rename("last_price"), tuple(notes))
+    return prices, units, last_prices.rename("last_price")
+
+
+def _decimals(prices: np.ndarray) -> int:
+    """As many as the prices need, but no finer than cents or four significant digits."""
+    prices = prices[~np.isnan(prices)]
+    finest = max(2, 3 - int(np.floor(np.log10(prices.min()))))
+    needed = next((n for n in range(finest) if np.allclose(prices, prices.round(n), rtol=1e-7, atol=0)), finest)
+    # Small prices that happen to be round would make the steps too coarse.
+    return needed if prices.min() >= 100 else max(needed, 2)

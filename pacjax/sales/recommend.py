@@ -22,6 +22,7 @@ from pacjax.pricing.ledger import Ledger
 from pacjax.pricing.optimistic import Forecast, Objective, best_price
 from pacjax.pricing.policies.bayesian import PacOFU
 from pacjax.sales.attributes import read_costs, read_limits
+from pacjax.sales.cautions import never_sold
 from pacjax.sales.columns import listed
 from pacjax.sales.history import Sales
 
@@ -61,6 +62,9 @@ class Rules:
                 (up < high) & (up >= low), "largest change", np.where(up < low, low_reason, high_reason)
             )
             low, high = np.clip(down, low, high), np.clip(up, low, high)
+        unsold = never_sold(sales)
+        low, high = (np.where(unsold, np.clip(last, low, high), end) for end in (low, high))
+        low_reason, high_reason = (np.where(unsold, "never sold", reason) for reason in (low_reason, high_reason))
         costs = None if costs is None else read_costs(costs, products, notes)
         return cls(low, high, low_reason, high_reason, costs, check.choice("choice", choice, CHOICES))
 
@@ -107,12 +111,8 @@ def _choose(
 
 
 def _rounded(price: np.ndarray, sales: Sales, rules: Rules) -> np.ndarray:
-    """To as many decimals as past prices had, up to four significant digits or cents, and within the limits."""
-    past = sales.prices.to_numpy()
-    finest = max(2, 3 - int(np.floor(np.log10(past.min()))))
-    decimals = next((n for n in range(finest) if np.allclose(past, past.round(n), rtol=1e-7, atol=0)), finest)
-    # Whole prices that are small would round too coarsely.
-    unit = 10.0 ** -(decimals if decimals or past.min() >= 100 else 2)
+    """As the file's prices are, and within the limits."""
+    unit = 10.0**-sales.decimals
     lowest, highest = np.ceil(rules.low / unit - 1e-6) * unit, np.floor(rules.high / unit + 1e-6) * unit
     on_grid = np.clip(np.round(price / unit) * unit, lowest, highest)
     return np.clip(np.where(lowest <= highest, on_grid, price).round(10), rules.low, rules.high)
@@ -128,7 +128,7 @@ def recommend(
     chosen = _choose(key, sales, fitted, posterior, rules, recent)
     price = _rounded(chosen, sales, rules)
     at_low, at_high = (np.isclose(chosen, end, rtol=1e-5, atol=0) for end in (rules.low, rules.high))
-    units = expected_units(posterior, price)
+    units = expected_units(posterior, price) * ~never_sold(sales) + 0.0  # The sum turns −0 into 0.
     outcomes = {"units": units, "revenue": units * price}
     if rules.costs is not None:
         outcomes["profit"] = units * (price - rules.costs)

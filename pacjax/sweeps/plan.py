@@ -49,9 +49,7 @@ def make_plan(
     content, base = read_config(config)
     content = overridden(content, overrides or {})
     if check.count("format", content.get("format", CONFIG_FORMAT)) != CONFIG_FORMAT:
-        raise InputError(
-            f"format is {content['format']}, and this version reads format {CONFIG_FORMAT}. Upgrade pacjax."
-        )
+        raise InputError(f"format is {content['format']}, and this version reads {CONFIG_FORMAT}. Upgrade pacjax.")
     check_keys("", content, ("horizon", "seeds", "market", "policy"), (*RUN_DEFAULTS, *_SWEEP_KEYS))
     planner = _Planner(base, hardware)
     tables = expand(content)
