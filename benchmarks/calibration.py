@@ -10,7 +10,7 @@ from benchmarks.synthetic_sales import simulate_sales
 
 
 def scores(seed: int, n_products: int = 8, n_periods: int = 104) -> dict[str, float]:
-    """Shares for one simulated history. A cross effect is found if its probability is above a half."""
+    """Shares for one simulated history. A cross effect is found if its probability is above 0.9, as in the report."""
     truth = simulate_sales(seed, n_products, n_periods)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".* negative units")
@@ -18,7 +18,7 @@ def scores(seed: int, n_products: int = 8, n_periods: int = 104) -> dict[str, fl
     table, own = fit.next_prices, np.eye(n_products, dtype=bool)
     units = truth.baseline + truth.theta @ table["recommended_price"].to_numpy()
     low, high = np.quantile(fit.posterior.draws, [0.05, 0.95], axis=(0, 1))
-    covered, found = (low <= truth.theta) & (truth.theta <= high), np.asarray(fit.posterior.inclusion) > 0.5
+    covered, found = (low <= truth.theta) & (truth.theta <= high), np.asarray(fit.posterior.inclusion) > 0.9
     present = (truth.theta != 0) & ~own
     return {
         "own slopes covered": covered[own].mean(),

@@ -72,7 +72,7 @@ def test_a_radius_of_zero_gives_the_greedy_price_and_radii_can_be_vmapped():
     prices = jax.vmap(
         lambda r: pj.optimistic_price(KEY, market.theta, market.baseline, 9 * np.eye(2), r, market.prices)
     )(jnp.array([0.0, 0.5, 1.0]))
-    np.testing.assert_allclose(prices[0], market.optimal_price(), atol=1e-5)
+    assert market.regret(prices[0], market.optimal_price()) < 1e-7 * market.revenue(prices[0])
     assert np.all(np.diff(np.linalg.norm(prices, axis=1)) > 0)
 
 

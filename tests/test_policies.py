@@ -99,7 +99,7 @@ def test_the_printed_preset_stays_at_the_price_that_its_norm_bound_allows():
     np.testing.assert_allclose(run.prices, np.broadcast_to(expected, (4, 2, 3)), atol=2e-3)
     assert run.covered.all()
     assert np.all(run.regret < guarantee.regret_bound(market, run.periods)[None])
-    assert policy._variance(market.seller()) == pytest.approx([pj.theory.c1(market, 1.5)] * 3)
+    assert policy._variance(market.seller()) == pytest.approx([float(pj.theory.c1(market, 1.5))] * 3)
 
 
 @pytest.mark.parametrize(

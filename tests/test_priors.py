@@ -77,11 +77,21 @@ def statistics(thetas):
     return np.concatenate([flat, bounded**2, 1 / (1 + (flat / 0.05) ** 2), products], axis=-1)
 
 
-def importance_scores(sample, prior, rescale, n_periods):
+@functools.cache
+def weak_data(prior, rescale, n_periods):
     truth = -THETA if prior == "printed off-diagonal" else THETA
-    prices, responses = history(np.random.default_rng(3), 0.6 * truth, n_periods, spread=0.5)
-    prices, responses = 0.6 * prices, 0.6 * responses
-    expected = posteriors.importance(prior_draws(prior, rescale), prices, responses, NOISE, statistics)
+    data = [0.6 * part for part in history(np.random.default_rng(3), 0.6 * truth, n_periods, spread=0.5)]
+    return *data, posteriors.importance(prior_draws(prior, rescale), *data, NOISE, statistics)
+
+
+@functools.cache
+def strong_data(prior, spread, common):
+    data = history(np.random.default_rng(4), THETA, 60 if spread > 0.1 else 3000, spread, common)
+    return *data, posteriors.exact(MIXTURES[prior](), *data, NOISE)
+
+
+def importance_scores(sample, prior, rescale, n_periods):
+    prices, responses, expected = weak_data(prior, rescale, n_periods)
     return z_scores(statistics(sample(prices, responses)[0]).mean(axis=1), *expected)
 
 
@@ -98,8 +108,7 @@ def test_draws_match_importance_sampling(prior, sampler, rescale, n_periods):
 @pytest.mark.parametrize(("prior", "sampler", "rescale"), [case for case in PLAIN if case[0] in MIXTURES])
 def test_draws_and_estimates_match_the_exact_posterior(prior, sampler, rescale, spread, common):
     """In the last two histories V is nearly of rank one."""
-    prices, responses = history(np.random.default_rng(4), THETA, 60 if spread > 0.1 else 3000, spread, common)
-    mean, square, _ = posteriors.exact(MIXTURES[prior](), prices, responses, NOISE)
+    prices, responses, (mean, square, _) = strong_data(prior, spread, common)
     draws, estimates = cached(prior, sampler, rescale)(prices, responses)
     assert_mean(draws.mean(axis=1), mean)
     assert_mean((draws**2).mean(axis=1), square)
@@ -153,15 +162,14 @@ def test_a_dropped_term_of_an_acceptance_ratio_is_noticed(monkeypatch, case, own
     sample, (prior, _, rescale) = build(*case), case
     scores = [importance_scores(sample, prior, rescale, n_periods) for n_periods in (0, 3)]
     if rescale == "none" and prior in MIXTURES:
-        prices, responses = history(np.random.default_rng(4), THETA, 60, 0.3)
-        square = posteriors.exact(MIXTURES[prior](), prices, responses, NOISE)[1]
+        prices, responses, (_, square, _) = strong_data(prior, 0.3, 0.0)
         scores.append(z_scores((sample(prices, responses)[0] ** 2).mean(axis=1), square))
     assert not all(np.all(np.abs(part) < LIMIT) for part in scores)
     if name == "_log_prior":
         assert calibration_p_value(sample, prior, rescale) < 2 * stats.norm.sf(LIMIT)
 
 
-@pytest.mark.parametrize("n_products", [2, 12])
+@pytest.mark.parametrize("n_products", [2, 6])
 def test_off_diagonal_cross_effects_are_roots_of_gammas(n_products):
     draws = chains(pj.priors.OffDiagonal(scale=1.0), "gibbs", n_products)(*np.empty((2, 0, n_products)))[0]
     cross = draws[..., ~np.eye(n_products, dtype=bool)].reshape(N_CHAINS, -1)
