@@ -13,7 +13,7 @@ def scores(seed: int, n_products: int = 8, n_periods: int = 104) -> dict[str, fl
     """Shares for one simulated history. A cross effect is found if its probability is above 0.9, as in the report."""
     truth = simulate_sales(seed, n_products, n_periods)
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".* negative units")
+        warnings.filterwarnings("ignore", "Rows with negative units")
         fit = pj.fit(truth.sales, seed=seed)
     table, own = fit.next_prices, np.eye(n_products, dtype=bool)
     units = truth.baseline + truth.theta @ table["recommended_price"].to_numpy()

@@ -88,7 +88,7 @@ def read_sales(
     for position in np.flatnonzero(amounts[:, 0] <= 0):
         raise table.error(position, f"the price is {amounts[position, 0]:g}. Give one above 0, or empty the cell.")
     if returns := int(np.sum(amounts[:, 1] < 0)):
-        notes.append(f"{returns:,} rows have negative units. They were kept, as net of returns.")
+        notes.append(f"Rows with negative units were kept, as net of returns: {returns:,}.")
 
     records = pd.DataFrame(amounts, columns=["price", "units"]).assign(period=[p.label for p in periods], product=names)
     _refuse_respellings(table, records)
