@@ -13,9 +13,10 @@ import pytest
 import xarray as xr
 
 import pacjax as pj
+from pacjax.workflows import sweep  # Loaded now, so that its imports do not delay a signal.
 
 CONFIG = """
-horizon = 3000
+horizon = 6000
 seeds = 96
 block_size = 2
 [market]
@@ -87,7 +88,7 @@ def test_killed_and_resumed_with_more_seeds_on_two_devices(config, in_one_go, tm
         with running(config, tmp_path, "--set", "seeds=79") as process:
             wait_for(lambda kept=kept: finished_blocks(tmp_path) > kept, process)
             with pytest.raises(pj.InputError, match="in use by another run"):
-                pj.sweep(config, tmp_path)
+                sweep(config, tmp_path)
             process.send_signal(ending)
             errors = finish(process, code)
         assert f"to compute: {40 - len(kept)}." in errors
@@ -120,5 +121,5 @@ def test_two_dask_workers_of_which_one_is_killed(config, in_one_go, tmp_path):
             assert len(finished_blocks(out)) < N_BLOCKS
             finish(process)
         xr.testing.assert_identical(pj.load_results(out), in_one_go)
-        from_python = pj.sweep(config, overrides={"seeds": 3}, client=client)
+        from_python = sweep(config, overrides={"seeds": 3}, client=client)
         xr.testing.assert_equal(from_python["regret"].variable, in_one_go["regret"][:, :3].variable)
