@@ -49,6 +49,12 @@ def read_text(path: Path, encoding: str | None = None, notes: list[str] | None =
     raise InputError(f"{path} is not a text file in {encoding or 'UTF-8, UTF-16 or Windows-1252'}. Save it as UTF-8.")
 
 
+def refuse_file(folder: Path) -> None:
+    """Raise if a file stands where a folder of results should go."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file. Give a folder for the results.")
+
+
 def check_keys(prefix: str, table: Any, required: Sequence[str], optional: Sequence[str]) -> None:
     """Raise unless `table` is a mapping with all of `required` and nothing beyond `optional`."""
     if not isinstance(table, dict):

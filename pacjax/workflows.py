@@ -12,13 +12,13 @@ import xarray as xr
 
 from pacjax._errors import HealthWarning
 from pacjax.report.publish import publish
+from pacjax.simulation.hardware import Hardware
 from pacjax.sweeps.grid import Config
 from pacjax.sweeps.plan import make_plan
 from pacjax.sweeps.results import collect
-from pacjax.sweeps.runners import describe_workers, run_here, run_on_cluster
+from pacjax.sweeps.runners import Progress, describe_workers, run_here, run_on_cluster
 from pacjax.sweeps.store import open_store
 
-Progress = Callable[[float], None]
 # Told how many blocks are missing, it gives a context in which to report progress.
 Display = Callable[[int], contextlib.AbstractContextManager[Progress | None]]
 
@@ -56,7 +56,7 @@ def run_sweep(
     display: Display,
 ) -> xr.Dataset:
     # Checked on this machine first, so that a mistake is not found only once a worker has started.
-    plan = make_plan(config, overrides, describe_workers(None)[0], runs_here=client is None)
+    plan = make_plan(config, overrides, Hardware.local(), runs_here=client is None)
     hardware, environment = describe_workers(client)
     if client is not None:
         plan = make_plan(config, overrides, hardware, runs_here=False)

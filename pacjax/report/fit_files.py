@@ -9,6 +9,7 @@ import xarray as xr
 
 import pacjax
 from pacjax._errors import InputError
+from pacjax._files import refuse_file
 from pacjax.market_file import save_market
 from pacjax.report import fit_plots, fit_tables, output
 from pacjax.sales.fitting import Fit
@@ -36,8 +37,7 @@ kind = ["ridge-ofu", "greedy"]
 
 def check_folder(folder: Path) -> None:
     """A folder may hold an earlier fit, which is replaced. Nothing else is."""
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"{folder} is a file. Give a folder for the results.")
+    refuse_file(folder)
     if not _holds_a_fit(folder):
         for name in "posterior.nc", "market.json", "next_prices.csv", "backtest.csv", "report.html", "manifest.json":
             if (folder / name).exists():

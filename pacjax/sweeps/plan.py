@@ -19,7 +19,7 @@ from pacjax.simulation.hardware import Hardware, default_block_size, host_memory
 from pacjax.simulation.simulate import typical_seller
 from pacjax.sweeps.cells import Cell, digest, labels
 from pacjax.sweeps.grid import Config, Table, expand, overridden, read_config
-from pacjax.sweeps.settings import RUN_DEFAULTS, Builder, precision_of, product_count, resolve
+from pacjax.sweeps.settings import RUN_DEFAULTS, Builder, default_ball, precision_of, product_count, resolve
 
 CONFIG_FORMAT = 1
 MAX_CHECKPOINTS = 100_000
@@ -174,7 +174,7 @@ def _labelled(drafts: list[Cell]) -> list[Cell]:
 def _market_traits(cell: Cell) -> Table:
     """What sets a cell's setting apart, other than the policy, the size, the horizon and the seeds."""
     traits = {key: value for key, value in cell.settings["market"].items() if key != "n_products"}
-    if traits.get("prices") == {"kind": "ball", "radius": 2 * cell.n_products**0.5}:
+    if traits.get("prices") == default_ball(cell.n_products):
         traits["prices"] = {"kind": "ball"}
     if "seed" in traits:
         traits["market_seed"] = traits.pop("seed")

@@ -99,13 +99,17 @@ def _resolve_market(table: Any) -> Table:
     prices, noise = (market.get(name, {}) for name in ("prices", "noise"))
     prices, noise = ({"kind": part} if isinstance(part, str) else part for part in (prices, noise))
     if isinstance(prices, dict):
-        # The ball's default holds the default box, so that an ordinary price is 1 at every size.
-        ball = {"radius": 2 * math.sqrt(n_products)}
+        ball = default_ball(n_products)
         prices = (ball if prices.get("kind") == "ball" else {"kind": "box", "low": 0.0, "high": 2.0}) | prices
     return market | {
         "prices": prices,
         "noise": {"kind": "gaussian", "scale": 0.5} | noise if isinstance(noise, dict) else noise,
     }
+
+
+def default_ball(n_products: int) -> Table:
+    """It holds the default box, so that an ordinary price is 1 at every size."""
+    return {"kind": "ball", "radius": 2 * math.sqrt(n_products)}
 
 
 def product_count(value: Any) -> int:

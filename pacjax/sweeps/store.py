@@ -10,7 +10,7 @@ import filelock
 import numpy as np
 
 from pacjax._errors import HealthWarning, InputError
-from pacjax._files import DAMAGE, atomic_path, read_arrays
+from pacjax._files import DAMAGE, atomic_path, read_arrays, refuse_file
 from pacjax.simulation.blocks import Records
 from pacjax.sweeps import manifest as manifests
 from pacjax.sweeps.cells import Cell, digest
@@ -66,8 +66,7 @@ def _stamp(cell: Cell, block: int) -> str:
 @contextlib.contextmanager
 def open_store(folder: Path, plan: Plan, environment: Table) -> Iterator[Store]:
     """Create or resume a result folder, and keep other runs out of it."""
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"{folder} is a file. Give a folder for the results.")
+    refuse_file(folder)
     if not (folder / manifests.NAME).exists():
         for path in (path for pattern in _OUTPUTS for path in folder.glob(pattern)):
             raise InputError(f"{folder} holds {path.name} but no {manifests.NAME}. Use another folder.")
