@@ -79,6 +79,18 @@ def divide(numerator: Array | float, denominator: Array) -> Array:
     return jnp.where(zero, 0.0, numerator / jnp.where(zero, 1.0, denominator))
 
 
+@jax.custom_jvp
+def half_quadratic(vector: Float[Array, " n"], symmetric: Float[Array, "n n"]) -> Float[Array, ""]:
+    """vᵀSv / 2. Its gradient reuses Sv, where automatic differentiation would multiply again."""
+    return jnp.sum(vector * (vector @ symmetric)) / 2
+
+
+half_quadratic.defjvps(
+    lambda tangent, _, vector, symmetric: jnp.sum(tangent * (vector @ symmetric)),
+    lambda tangent, _, vector, symmetric: vector @ tangent @ vector / 2,
+)
+
+
 def with_diagonal(matrix: Array, diagonal: Array | float | bool) -> Array:
     size = len(matrix)
     return jnp.where(jnp.eye(size, dtype=bool), jnp.broadcast_to(diagonal, (size,))[:, None], matrix)

@@ -51,7 +51,30 @@ def test_the_closed_form_is_the_maximum_over_the_ellipsoid(x64, seed):
     seller = pj.Seller(3, pj.Box(0, 2), pj.noise.Gaussian(1), baseline=baseline, costs=costs)
     objective = Objective(Forecast(theta, baseline, np.zeros(3)), Optimism(radius, root, jnp.zeros(())), seller)
     # Revenue at the unit costs is zero, so the gain over them is the objective itself.
-    assert objective.gain(jnp.asarray(price), jnp.asarray(costs)) == pytest.approx(-direct.fun, abs=1e-5)
+    assert objective.around(jnp.asarray(costs))(jnp.asarray(price))[0] == pytest.approx(-direct.fun, abs=1e-5)
+
+
+@pytest.mark.parametrize("norm_bound", [None, 0.05, 50.0], ids=["no cap", "a cap that binds", "one that does not"])
+@given(seeds)
+def test_the_gain_and_its_gradient_match_the_formula(x64, norm_bound, seed):
+    rng = np.random.default_rng(seed)
+    (theta, level, gram, radius, costs), (price, anchor, centre) = problem(rng, 3), rng.uniform(0, 2, (3, 3))
+    offset = rng.uniform()
+
+    def formula(price):
+        margin, x = price - costs, price - centre
+        stake = np.linalg.norm(radius * margin)
+        slopes = margin @ theta @ x + stake * np.sqrt(offset + x @ np.linalg.solve(gram, x))
+        if norm_bound is not None:
+            slopes = min(slopes, norm_bound * np.linalg.norm(margin) * np.linalg.norm(x) + stake * np.sqrt(offset))
+        return margin @ level + slopes - (anchor - costs) @ (level + theta @ (anchor - centre))
+
+    optimism = Optimism(radius, np.linalg.cholesky(np.linalg.inv(gram)).T, offset, norm_bound)
+    seller = pj.Seller(3, pj.Box(0, 2), pj.noise.Gaussian(1), costs=costs)
+    gain, gradient = Objective(Forecast(theta, level, centre), optimism, seller).around(anchor)(price)
+    assert gain == pytest.approx(formula(price), abs=1e-9)
+    differences = [(formula(price + step) - formula(price - step)) / 2e-6 for step in 1e-6 * np.eye(3)]
+    np.testing.assert_allclose(gradient, differences, atol=1e-6)
 
 
 @pytest.mark.parametrize(("ball", "norm_bound"), [(False, None), (True, None), (True, 0.3)])

@@ -136,9 +136,8 @@ def test_simulation_based_calibration(prior, sampler, rescale):
     assert calibration_p_value(cached(prior, sampler, rescale), prior, rescale) > 2 * stats.norm.sf(LIMIT)
 
 
-def without_occam_factor(slope, curvature, variance):
-    narrowed = variance / (1 + variance * curvature)
-    return slope * narrowed, narrowed, slope**2 * narrowed / 2
+def without_occam_factor(curvature, variance):
+    return variance / (1 + variance * curvature), 0.0
 
 
 def nothing(*arguments):
@@ -148,7 +147,7 @@ def nothing(*arguments):
 @pytest.mark.parametrize(
     ("case", "owner", "name", "replacement"),
     [
-        (("l0", "gibbs", "none"), sweep, "_posterior", without_occam_factor),
+        (("l0", "gibbs", "none"), sweep, "_narrow", without_occam_factor),
         (("off-diagonal", "gibbs", "none"), off_diagonal, "_log_weight", jnp.zeros_like),
         (("shrinkage", "gibbs", "none"), pj.priors.Shrinkage, "_log_prior", nothing),
         (("powers", "gibbs", "none"), spectral, "_log_volume", nothing),

@@ -18,6 +18,7 @@ LABELS = "=1+1", "_<b>$\\nope$ [red]价"
 CONFIG = {
     "horizon": 200,
     "seeds": 12,
+    "block_size": 8,
     "market": {"kind": "l0", "n_products": [2, 3]},
     "policy": [{"kind": "dithered", "label": label, "scale": i / 2} for i, label in enumerate(LABELS)],
 }

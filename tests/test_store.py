@@ -19,7 +19,7 @@ from pacjax.sweeps import settings
 FIXTURES = Path(__file__).parent / "fixtures"
 CONFIG = {
     "horizon": 50,
-    "seeds": 20,
+    "seeds": 80,
     "market": {"file": str(FIXTURES / "market-1.json")},
     "policy": [{"kind": "dithered", "scale": [0.1, 0.5]}],
 }
@@ -49,7 +49,7 @@ def test_a_sweep_equals_simulate_and_numbers_share_a_compilation(compilations):
     results = pj.sweep(CONFIG, overrides={"horizon": [50, 70], "seed": [0, 3]})
     assert compilations.count("jit(_advance)") == 1
     market = pj.load_market(CONFIG["market"]["file"])
-    run = pj.simulate(jax.random.key(3), market, pj.policies.Dithered(scale=0.5), 70, 20)
+    run = pj.simulate(jax.random.key(3), market, pj.policies.Dithered(scale=0.5), 70, 80)
     last = results.isel(cell=-1).dropna("checkpoint", subset=["period"])
     assert (results.sizes["cell"], float(last["policy.scale"])) == (8, 0.5)
     np.testing.assert_array_equal(last["regret"], run.regret)
@@ -60,11 +60,11 @@ def test_only_what_is_new_is_computed(folder):
     before = blocks(folder)
     first = pj.sweep(CONFIG, folder)
     assert blocks(folder) == before
-    more = {"seeds": 30, "policy.scale": [0.3, 0.1, 0.5]}
+    more = {"seeds": 120, "policy.scale": [0.3, 0.1, 0.5]}
     grown = pj.sweep(CONFIG, folder, overrides=more)
     assert before.items() <= blocks(folder).items()
     assert (len(before), len(blocks(folder))) == (2 * 3, 3 * 4)
-    np.testing.assert_array_equal(grown["regret"][1:, :20], first["regret"])
+    np.testing.assert_array_equal(grown["regret"][1:, :80], first["regret"])
     xr.testing.assert_identical(grown, pj.sweep(CONFIG, overrides=more))
     xr.testing.assert_identical(grown, pj.load_results(folder))
 
@@ -72,7 +72,7 @@ def test_only_what_is_new_is_computed(folder):
 def test_the_manifest_says_how_the_results_were_made(folder):
     manifest = json.loads((folder / "manifest.json").read_text())
     cell, (environment,) = manifest["cells"][0], manifest["environments"]
-    assert (manifest["format"], cell["block_size"], cell["settings"]["precision"]) == (1, 8, "float32")
+    assert (manifest["format"], cell["block_size"], cell["settings"]["precision"]) == (1, 32, "float32")
     assert cell["settings"]["policy"]["penalty"] == 1.0
     assert (environment["device"], environment["versions"]["pacjax"]) == ("cpu", pj.__version__)
 
@@ -83,7 +83,7 @@ def test_the_manifest_says_how_the_results_were_made(folder):
         ({"horizon": 60}, "horizon is 50 there and 60 here"),
         ({"seed": 1}, "seed is 0 there and 1 here"),
         ({"precision": "float64"}, "precision is float32 there and float64 here"),
-        ({"block_size": 4}, "block_size is 8 there and 4 here"),
+        ({"block_size": 4}, "block_size is 32 there and 4 here"),
         ({"policy.penalty": 2}, "policy.penalty is 1.0 there and 2 here"),
         ({"policy.scale": 0.1}, r"dithered \(scale=0.5\).*which this config lacks"),
     ],
@@ -109,7 +109,7 @@ def test_a_market_file_counts_by_its_content(folder, tmp_path_factory):
 def test_a_folder_in_use_or_not_ours_is_refused(folder):
     before = contents(folder)
     with filelock.FileLock(folder / ".lock"), pytest.raises(pj.InputError, match="in use by another run"):
-        pj.sweep(CONFIG, folder, overrides={"seeds": 40})
+        pj.sweep(CONFIG, folder, overrides={"seeds": 160})
     assert contents(folder) == before
     for text, message in ('{"format": 2}', "Upgrade pacjax"), ("{", "damaged"), ("[]", "damaged"):
         (folder / "manifest.json").write_text(text)
@@ -127,7 +127,7 @@ def test_a_damaged_block_is_recomputed_with_a_warning(folder, damage):
     flipped = bytes(byte ^ (index == len(whole) // 2) for index, byte in enumerate(whole))
     path.write_bytes({"empty": b"", "cut": whole[:-40], "flipped": flipped, "swapped": other.read_bytes()}[damage])
     with pytest.warns(pj.HealthWarning, match="damaged, and is left out"):
-        assert (pj.load_results(folder)["status"] == -1).sum() == 8
+        assert (pj.load_results(folder)["status"] == -1).sum() == 32
     with pytest.warns(pj.HealthWarning, match="damaged, and will be recomputed"):
         xr.testing.assert_identical(pj.sweep(CONFIG, folder), expected)
 

@@ -10,6 +10,7 @@ from blackjax.adaptation.step_size import dual_averaging_adaptation
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from pacjax._numerics import select
+from pacjax._random import fast_key
 from pacjax.inference.health import Health
 from pacjax.inference.likelihood import Likelihood, Matrix
 from pacjax.inference.priors.base import AbstractPrior, Draw
@@ -47,7 +48,7 @@ class Kernel(eqx.Module):
     rescaling: Rescaling | None
 
     def start(self, key: PRNGKeyArray, scales: Scales) -> Chain:
-        structure_key, values_key = jax.random.split(key)
+        structure_key, values_key = jax.random.split(fast_key(key))
         setting = self.prior._prepare(scales)
         structure = self.prior._start(structure_key, setting)
         draw = Draw(structure, self.prior._law(structure, setting).sample(values_key))
@@ -68,7 +69,7 @@ class Kernel(eqx.Module):
         self, key: PRNGKeyArray, chain: Chain, scales: Scales, likelihood: Likelihood, *, adapt: Array | bool
     ) -> tuple[Chain, Matrix]:
         """The next point, and an unbiased estimate of the posterior mean of Z(Θ)."""
-        revise_key, move_key, values_key, stretch_key = jax.random.split(key, 4)
+        revise_key, move_key, values_key, stretch_key = jax.random.split(fast_key(key), 4)
         prior, (draw, tuning, health) = self.prior, chain
         setting = prior._prepare(scales)
         boldness = None if self.rescaling is None else jnp.exp(tuning.log_boldness)
@@ -88,7 +89,7 @@ class Kernel(eqx.Module):
                         draw,
                     ),
                 )
-            changed = jnp.any(jnp.abs(moved.values - draw.values) > 0) | jnp.all(moved.values == 0)
+            changed = (_size(moved.values - draw.values) > 0) | (_size(moved.values) == 0)
             return moved, estimate, _Outcome(acceptance, jnp.zeros((), bool), changed)
 
         law = prior._law(draw.structure, setting)
@@ -146,6 +147,11 @@ class Kernel(eqx.Module):
         moved = jnp.any(jnp.abs(z) > _LEAST_MOVE) | ~jnp.any(frame.free)
         outcome = _Outcome(jnp.mean(allowed * jnp.nan_to_num(acceptance)), jnp.any(divergent), moved)
         return draw._replace(values=draw.values + frame.step(z)), frame.estimate, outcome
+
+
+def _size(values: Array) -> Array:
+    """Σ|values|, one axis at a time: on a CPU several times faster than `any` over all."""
+    return jnp.sum(jnp.abs(values) @ jnp.ones(values.shape[-1]))
 
 
 def _dual_averaging(sampler: AbstractGradientSampler) -> tuple[Callable, Callable, Callable]:

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from pacjax._numerics import divide, with_diagonal
+from pacjax._numerics import divide, half_quadratic, with_diagonal
 from pacjax.inference.law import AbstractLaw, Frame
 from pacjax.inference.likelihood import Likelihood, Matrix, Vector
 from pacjax.inference.sweep import Choice, sweep
@@ -54,9 +54,9 @@ class Entries(AbstractLaw):
         def log_density(z: Vector, terms: tuple[Array, ...]) -> Array:
             spread, stiff, precision, slope, pull, variance = terms
             step = row_step(z, spread, stiff)
-            along = step @ likelihood.mean
-            curved = step @ likelihood.scatter / variance + precision * step
-            return jnp.sum(step * (slope - curved / 2)) + likelihood.weight * along * (pull - along / 2) / variance
+            along = jnp.sum(step * likelihood.mean)
+            fit = likelihood.weight * along * (pull - along / 2) - half_quadratic(step, likelihood.scatter)
+            return jnp.sum(step * (slope - precision * step / 2)) + fit / variance
 
         def step(z: Matrix) -> Matrix:
             return jax.vmap(row_step)(z, spread, stiff)

@@ -1,5 +1,6 @@
 """The optimistic price step."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,11 +14,15 @@ from pacjax import _checks as check
 from pacjax._checks import Number
 from pacjax._compile import compiled
 from pacjax._errors import InputError
-from pacjax._numerics import divide, in_default_precision, inverse_root, norm, root
+from pacjax._numerics import divide, in_default_precision, inverse_root, norm, select
 from pacjax.inference.likelihood import Matrix, Vector
 from pacjax.markets.noise import Gaussian
 from pacjax.markets.price_sets import AbstractPriceSet
 from pacjax.markets.seller import Seller, price_units
+
+# So many starts climb in turn. Side by side they would make products of such thin matrices that a
+# CPU spends most of its time on calling its matrix library.
+_FEW_STARTS = 4
 
 
 class Forecast(NamedTuple):
@@ -47,23 +52,40 @@ class Objective(eqx.Module):
     optimism: Optimism | None
     seller: Seller
 
-    def gain(self, price: Vector, anchor: Vector) -> Float[Array, ""]:
-        """The objective at `price`, less forecast revenue at `anchor` so that float32 can compare close prices."""
-        (theta, level, centre), optimism = self.forecast, self.optimism
-        margin, step = price - self.seller.costs, price - anchor
-        gain = step @ (level + theta @ (anchor - centre)) + margin @ (theta @ step)
-        if optimism is None:
-            return gain
-        bonus = norm(optimism.radius * margin) * self._width(price)
-        if optimism.norm_bound is not None:
-            # No Θ of norm at most K earns more than K‖p − c‖‖p − centre‖ from its slopes.
-            ceiling = optimism.norm_bound * norm(margin) * norm(price - centre) - margin @ (theta @ (price - centre))
-            bonus = jnp.minimum(bonus, ceiling + norm(optimism.radius * margin) * jnp.sqrt(optimism.offset))
-        return gain + bonus
+    def around(self, anchor: Vector) -> Callable[[Vector], tuple[Float[Array, ""], Vector]]:
+        """The objective less forecast revenue at `anchor`, so that float32 can compare close prices, and its gradient.
 
-    def _width(self, price: Vector) -> Float[Array, ""]:
-        assert self.optimism is not None
-        return root(self.optimism.offset + jnp.sum((self.optimism.root @ (price - self.forecast.centre)) ** 2))
+        The gradient is written out, since automatic differentiation would spend one more product with Θ on it.
+        """
+        (theta, level, centre), optimism, costs = self.forecast, self.optimism, self.seller.costs
+        hessian, response = theta + theta.T, theta @ (anchor - centre)
+        pull = response + theta.T @ (anchor - costs)
+
+        def evaluate(price: Vector) -> tuple[Float[Array, ""], Vector]:
+            step, margin = price - anchor, price - costs
+            bend = hessian @ step
+            gain, gradient = jnp.sum(step * (level + pull + bend / 2)), level + pull + bend
+            if optimism is None:
+                return gain, gradient
+            whitened = optimism.root @ (price - centre)
+            squares = jnp.stack([optimism.offset + jnp.sum(whitened**2), jnp.sum((optimism.radius * margin) ** 2)])
+            inverses = jax.lax.rsqrt(jnp.where(squares == 0, 1.0, squares))
+            width, stake = squares * inverses
+            width_gradient = (optimism.root.T @ whitened) * inverses[0]
+            stake_gradient = optimism.radius**2 * margin * inverses[1]
+            hopeful = gain + stake * width, gradient + stake_gradient * width + stake * width_gradient
+            if optimism.norm_bound is None:
+                return hopeful
+            # No Θ of norm at most K earns more than K‖p − c‖‖p − centre‖ from its slopes.
+            slopes, slopes_gradient = jax.value_and_grad(lambda p: norm(p - costs) * norm(p - centre))(price)
+            doubt = jnp.sqrt(optimism.offset)
+            ceiling = (
+                optimism.norm_bound * slopes + stake * doubt + step @ level - (anchor - costs) @ response,
+                optimism.norm_bound * slopes_gradient + stake_gradient * doubt + level,
+            )
+            return select(ceiling[0] < hopeful[0], ceiling, hopeful)
+
+        return evaluate
 
     def curvature(self) -> Vector:
         """A diagonal bound on the curvature of forecast revenue, by Gershgorin's circles in price units."""
@@ -80,9 +102,8 @@ def ascend(objective: Objective, starts: Float[Array, "starts products"], n_step
     The step size starts at the inverse curvature. It grows after a gain, and a step that would
     lose is not taken but shortened, so no start ends below where it began.
     """
-    prices, anchor = objective.seller.prices, starts[0]
+    prices, evaluate = objective.seller.prices, objective.around(starts[0])
     step_sizes = divide(1.0, objective.curvature())
-    evaluate = jax.value_and_grad(lambda price: objective.gain(price, anchor))
 
     def climb(start: Vector) -> tuple[Vector, Array]:
         def step(carry: tuple, _: None) -> tuple[Any, None]:
@@ -106,7 +127,7 @@ def ascend(objective: Objective, starts: Float[Array, "starts products"], n_step
         (_, price, value, _, _), _ = jax.lax.scan(step, first, length=n_steps + 1)
         return price, value
 
-    ends, values = jax.vmap(climb)(starts)
+    ends, values = jax.vmap(climb)(starts) if len(starts) > _FEW_STARTS else jax.lax.map(climb, starts)
     return jnp.where(jnp.any(jnp.isnan(values)), jnp.nan, ends[jnp.argmax(values)])
 
 

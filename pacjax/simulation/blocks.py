@@ -7,7 +7,7 @@ block, a seed's result depends neither on how many seeds there are nor on where 
 import dataclasses
 import functools
 import threading
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
 from typing import Any, NamedTuple
 
@@ -27,6 +27,8 @@ Records = dict[str, Any]
 _FINAL = ("status", "certified", "optimal_revenue")
 # The host regains control after this many periods, to report progress and to notice Ctrl-C.
 _LONGEST_CALL = 1000
+# Calls hold the interpreter's lock for a while, so each serves several checkpoints.
+_STOPS_A_CALL = 8
 # A compiled program holds about 800 memory maps, and Linux ends a process at 65,530. Beyond this
 # many programs all are dropped, and those still in use are compiled again.
 MAX_PROGRAMS = 32
@@ -41,9 +43,29 @@ def _start(experiment: Experiment, key: PRNGKeyArray, seeds: Array) -> Episode:
 
 
 @compiled
-def _advance(experiment: Experiment, episodes: Episode, first: Any, last: Any) -> tuple[Episode, Records]:
-    episodes = jax.vmap(lambda episode: experiment.advance(episode, first, last))(episodes)
-    return episodes, jax.vmap(experiment.measure)(episodes)
+def _advance(experiment: Experiment, episodes: Episode, stops: Any) -> tuple[Episode, Records]:
+    """Play from the first of `stops` to the last, with a record at each but the first."""
+
+    def leg(episodes: Episode, span: tuple[Array, Array]) -> tuple[Episode, Records]:
+        episodes = jax.vmap(lambda episode: experiment.advance(episode, *span))(episodes)
+        return episodes, jax.vmap(experiment.measure)(episodes)
+
+    return jax.lax.scan(leg, episodes, (stops[:-1], stops[1:]))
+
+
+def _by_seed(records: Records) -> Records:
+    return {name: x[-1] if name in _FINAL else x.swapaxes(0, 1) for name, x in records.items()}
+
+
+def _calls(periods: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
+    """The stops of each call of `_advance`, padded to one length, and how many of them are checkpoints."""
+    now, done = 0, 0
+    while done < len(periods):
+        ahead = periods[done : done + _STOPS_A_CALL]
+        reached = ahead[ahead <= now + _LONGEST_CALL]
+        end = int(reached[-1]) if len(reached) else now + _LONGEST_CALL
+        yield np.array([now, *reached, *[end] * (_STOPS_A_CALL - len(reached))]), len(reached)
+        now, done = end, done + len(reached)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,12 +87,10 @@ class Job:
 
     def traced(self, n_blocks: int) -> Records:
         """All blocks in turn as one JAX computation, for use inside a caller's jit or vmap."""
-        spans = jnp.asarray(np.append(0, self.periods[:-1])), jnp.asarray(self.periods)
 
         def block(seeds: Array) -> Records:
             start = _start(self.experiment, self.key, seeds)
-            _, records = jax.lax.scan(lambda state, span: _advance(self.experiment, state, *span), start, spans)
-            return {name: x[-1] if name in _FINAL else jnp.swapaxes(x, 0, 1) for name, x in records.items()}
+            return _by_seed(_advance(self.experiment, start, np.append(0, self.periods))[1])
 
         records = jax.lax.map(block, jnp.arange(n_blocks * self.block_size).reshape(n_blocks, -1))
         return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), records)
@@ -83,25 +103,18 @@ class Job:
             experiment, key, seeds = eqx.combine(jax.device_put(arrays, device), rest)
             # The first thread to need a program compiles it, and the others wait rather than do the same.
             with _compiling:
-                if self.program not in _programs and len(_programs) >= MAX_PROGRAMS:
-                    jax.clear_caches()
-                    _programs.clear()
-                _programs.add(self.program)
-                episodes = _start(experiment, key, seeds)
-                _advance(experiment, episodes, np.asarray(0), np.asarray(0))
-            now, records = 0, []
-            for checkpoint in self.periods.tolist():
-                while now < checkpoint:
-                    stop = min(checkpoint, now + _LONGEST_CALL)
-                    episodes, record = _advance(experiment, episodes, np.asarray(now), np.asarray(stop))
-                    record = jax.tree.map(np.array, record)
-                    played(stop - now)
-                    now = stop
-                records.append(record)
-        return {
-            name: last if name in _FINAL else np.stack([record[name] for record in records], axis=1)
-            for name, last in records[-1].items()
-        }
+                if (self.program, device) not in _programs:
+                    if len(_programs) >= MAX_PROGRAMS:
+                        jax.clear_caches()
+                        _programs.clear()
+                    _programs.add((self.program, device))
+                    _advance(experiment, _start(experiment, key, seeds), np.zeros(_STOPS_A_CALL + 1, int))
+            episodes, parts = _start(experiment, key, seeds), []
+            for stops, n_checkpoints in _calls(self.periods):
+                episodes, records = _advance(experiment, episodes, stops)
+                parts.append({name: np.array(x)[:n_checkpoints] for name, x in records.items()})
+                played(int(stops[-1] - stops[0]))
+        return _by_seed({name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
 
 
 class Task(NamedTuple):

@@ -55,8 +55,9 @@ def seed_bytes(seller: Seller, policy: AbstractPolicy) -> int:
 def default_block_size(bytes_per_seed: int, hardware: Hardware) -> int:
     """A power of two. On an accelerator a block takes up to half of the memory.
 
-    On a CPU wider blocks are no faster, and narrow ones let a few seeds fill every core. There the
-    size depends on nothing about the machine, so that results carry over between machines.
+    On a CPU a block shares the fixed cost of each operation, which stops mattering by 32 seeds or
+    with many products. There the size depends on nothing about the machine, so that results
+    carry over between machines.
     """
-    budget, widest = (32 * 2**20, 8) if hardware.memory is None else (hardware.memory / 2, 1024)
+    budget, widest = (8 * 2**20, 32) if hardware.memory is None else (hardware.memory / 2, 1024)
     return min(widest, 2 ** max(0, math.floor(math.log2(budget / bytes_per_seed))))

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from pacjax import _checks as check
 from pacjax._checks import Number
 from pacjax._numerics import with_diagonal
+from pacjax._random import gamma
 from pacjax.inference.entries import Entries
 from pacjax.inference.likelihood import Likelihood, Matrix
 from pacjax.inference.priors.base import AbstractPrior, Draw, own_law
@@ -80,5 +81,5 @@ def inclusion_log_odds(key: PRNGKeyArray, support: Array) -> Float[Array, ""]:
     1 / C(n, k) = (n + 1) ∫ wᵏ (1 − w)ⁿ⁻ᵏ dw, so given w the entries are independent.
     """
     size = jnp.sum(support)
-    inside, outside = jnp.log(jax.random.gamma(key, 1.0 + jnp.stack([size, support.size - size])))
-    return inside - outside
+    inside, outside = jax.vmap(gamma)(jax.random.split(key), 1.0 + jnp.stack([size, support.size - size]))
+    return jnp.log(inside / outside)

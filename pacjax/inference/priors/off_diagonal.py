@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 from pacjax import _checks as check
 from pacjax._checks import Number
 from pacjax._numerics import with_diagonal
+from pacjax._random import gamma
 from pacjax.inference.entries import Entries
 from pacjax.inference.likelihood import Likelihood, Matrix
 from pacjax.inference.priors.base import AbstractPrior, Draw
@@ -84,7 +85,7 @@ class OffDiagonal(AbstractPrior):
         else:
             held, power = jnp.eye(n_products, dtype=bool), 2.0
         # k^(−power) ∝ ∫ s^(power − 1) e^(−sk) ds, so given s it is one more factor on each entry's odds.
-        rate = jax.random.gamma(rate_key, power) / jnp.sum(current.support)
+        rate = gamma(rate_key, power) / jnp.sum(current.support)
         chance = jax.nn.sigmoid(inclusion_log_odds(odds_key, current.support) - rate)
         rival = Mixture(held | jax.random.bernoulli(support_key, chance, held.shape), _propose_log_b(b_key, n_products))
 

@@ -11,6 +11,7 @@ from pacjax import _checks as check
 from pacjax._compile import compiled
 from pacjax._errors import InputError
 from pacjax._numerics import in_default_precision
+from pacjax._random import fast_key
 from pacjax.inference.health import Health
 from pacjax.inference.likelihood import Matrix, Vector
 from pacjax.markets.market import Market
@@ -98,8 +99,8 @@ class AbstractLearner(AbstractPolicy):
 
 
 @compiled
-def _call(policy: AbstractLearner, method: str, *arguments: Any) -> Any:
-    return getattr(in_default_precision(policy), method)(*arguments)
+def _call(policy: AbstractLearner, method: str, key: PRNGKeyArray, *arguments: Any) -> Any:
+    return getattr(in_default_precision(policy), method)(fast_key(key), *arguments)
 
 
 def _observed(name: str, value: Any, n_products: int) -> Vector:
