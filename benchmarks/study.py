@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 import pacjax as pj
+from benchmarks.common import print_markdown
 from pacjax.report import plots, tables
 from pacjax.sweeps.summary import cell_results, scaling_table
 
@@ -18,12 +19,6 @@ ROOT = Path(__file__).parent.parent
 def results_of(topic: str) -> list[xr.Dataset]:
     configs = sorted((ROOT / "configs" / "study").glob(f"{topic}*.toml"))
     return [pj.sweep(config, ROOT / "results" / "study" / config.stem) for config in configs]
-
-
-def print_markdown(table: tables.TextTable) -> None:
-    for row in table.headers, ["---"] * len(table.headers), *table.rows:
-        print(f"| {' | '.join(row)} |")
-    print(flush=True)
 
 
 def coverage(results: xr.Dataset) -> tables.TextTable:

@@ -32,7 +32,7 @@ def chains(prior, sampler, n_products, rescale="none", features=None):
     def run(key, likelihood):
         def step(chain, index):
             step_key = jax.random.fold_in(key, index)
-            chain, estimate = kernel.step(step_key, chain, scales, likelihood, adapt=index < N_WARMUP)
+            chain, estimate, _ = kernel.step(step_key, chain, scales, likelihood, adapt=index < N_WARMUP)
             return chain, (kernel.theta(chain.draw, scales), estimate)
 
         start = kernel.start(jax.random.fold_in(key, N_WARMUP + N_DRAWS), scales)

@@ -8,6 +8,7 @@ import typer
 
 import pacjax
 from pacjax._errors import InputError
+from pacjax.cli import bench
 from pacjax.cli.common import BAD_INPUT, SYSTEM_ERROR, fail
 from pacjax.cli.sales import fit
 from pacjax.cli.sweeps import report, run
@@ -22,6 +23,11 @@ app = typer.Typer(
 
 for command in run, report, fit:
     app.command()(command)
+
+_bench = typer.Typer(help="Measure speed, memory and accuracy on this machine.", no_args_is_help=True)
+for benchmark in bench.samplers, bench.simulate:
+    _bench.command()(benchmark)
+app.add_typer(_bench, name="bench")
 
 
 def _print_version(wanted: bool) -> None:

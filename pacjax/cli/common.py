@@ -3,9 +3,15 @@
 import contextlib
 import os
 import sys
-from typing import NoReturn
+from typing import Any, NoReturn
+
+import typer
 
 SYSTEM_ERROR, BAD_INPUT, FAILED_SEEDS = 1, 2, 3
+
+
+def option(metavar: str, description: str) -> Any:
+    return typer.Option(metavar=metavar, help=description)
 
 
 def fail(message: str, code: int) -> NoReturn:

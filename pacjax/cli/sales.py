@@ -2,45 +2,41 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 import pacjax
 from pacjax._errors import InputError
-from pacjax.cli.common import cache_compilations
-
-
-def _option(metavar: str, description: str) -> Any:
-    return typer.Option(metavar=metavar, help=description)
+from pacjax.cli.common import cache_compilations, option
 
 
 def fit(
     sales: Annotated[Path, typer.Argument(help="A CSV, TSV or xlsx file with a row for each period and product.")],
-    out: Annotated[Path, _option("DIR", "The folder for the results. An earlier fit in it is replaced.")],
-    period: Annotated[str | None, _option("COLUMN", "The column of week numbers or dates.")] = None,
-    product: Annotated[str | None, _option("COLUMN", "The column of product names or codes.")] = None,
-    price: Annotated[str | None, _option("COLUMN", "The column of prices.")] = None,
-    units: Annotated[str | None, _option("COLUMN", "The column of units sold.")] = None,
-    where: Annotated[list[str] | None, _option("COLUMN=VALUE", "Keep only such rows, as in --where store=54.")] = None,
-    exclude: Annotated[list[str] | None, _option("PRODUCT", "Leave a product out. May be repeated.")] = None,
-    repeats: Annotated[str, _option("refuse|sum", "For rows of the same period and product.")] = "refuse",
-    missing: Annotated[str, _option("drop|zero", "Drop a period that lacks a product, or count 0 units.")] = "drop",
-    decimal: Annotated[str | None, _option("point|comma", "The decimal mark, if the file does not show it.")] = None,
-    dates: Annotated[str | None, _option("day-first|month-first", "If the file does not show it.")] = None,
-    sheet: Annotated[str | None, _option("NAME", "The sheet of a workbook.")] = None,
-    encoding: Annotated[str | None, _option("NAME", "If not UTF-8, UTF-16 or Windows-1252.")] = None,
-    choice: Annotated[str, _option("greedy|optimistic|thompson", "How to choose the next prices.")] = "greedy",
-    limits: Annotated[Path | None, _option("FILE", "Columns product, low, high: in place of observed ranges.")] = None,
-    max_change: Annotated[str | None, _option("SHARE", "The largest change from the last price, as in 10%.")] = None,
-    costs: Annotated[Path | None, _option("FILE", "Columns product, cost. Profit is then maximised.")] = None,
-    features: Annotated[Path | None, _option("FILE", "Column product, and numbers for the spectral priors.")] = None,
-    prior: Annotated[str, _option("NAME", "l0, shrinkage, off-diagonal, spectral-scaling or spectral-powers.")] = "l0",
-    sampler: Annotated[str, _option("NAME", "gibbs, hmc, mala or nuts.")] = "gibbs",
-    half_life: Annotated[str, _option("auto|none|PERIODS", "The age at which a period counts half.")] = "auto",
-    chains: Annotated[int, _option("N", "Markov chains.")] = 4,
-    transitions: Annotated[int, _option("N", "Transitions of each chain.")] = 2000,
-    seed: Annotated[int, _option("N", "For all random numbers.")] = 0,
+    out: Annotated[Path, option("DIR", "The folder for the results. An earlier fit in it is replaced.")],
+    period: Annotated[str | None, option("COLUMN", "The column of week numbers or dates.")] = None,
+    product: Annotated[str | None, option("COLUMN", "The column of product names or codes.")] = None,
+    price: Annotated[str | None, option("COLUMN", "The column of prices.")] = None,
+    units: Annotated[str | None, option("COLUMN", "The column of units sold.")] = None,
+    where: Annotated[list[str] | None, option("COLUMN=VALUE", "Keep only such rows, as in --where store=54.")] = None,
+    exclude: Annotated[list[str] | None, option("PRODUCT", "Leave a product out. May be repeated.")] = None,
+    repeats: Annotated[str, option("refuse|sum", "For rows of the same period and product.")] = "refuse",
+    missing: Annotated[str, option("drop|zero", "Drop a period that lacks a product, or count 0 units.")] = "drop",
+    decimal: Annotated[str | None, option("point|comma", "The decimal mark, if the file does not show it.")] = None,
+    dates: Annotated[str | None, option("day-first|month-first", "If the file does not show it.")] = None,
+    sheet: Annotated[str | None, option("NAME", "The sheet of a workbook.")] = None,
+    encoding: Annotated[str | None, option("NAME", "If not UTF-8, UTF-16 or Windows-1252.")] = None,
+    choice: Annotated[str, option("greedy|optimistic|thompson", "How to choose the next prices.")] = "greedy",
+    limits: Annotated[Path | None, option("FILE", "Columns product, low, high: in place of observed ranges.")] = None,
+    max_change: Annotated[str | None, option("SHARE", "The largest change from the last price, as in 10%.")] = None,
+    costs: Annotated[Path | None, option("FILE", "Columns product, cost. Profit is then maximised.")] = None,
+    features: Annotated[Path | None, option("FILE", "Column product, and numbers for the spectral priors.")] = None,
+    prior: Annotated[str, option("NAME", "l0, shrinkage, off-diagonal, spectral-scaling or spectral-powers.")] = "l0",
+    sampler: Annotated[str, option("NAME", "gibbs, hmc, mala or nuts.")] = "gibbs",
+    half_life: Annotated[str, option("auto|none|PERIODS", "The age at which a period counts half.")] = "auto",
+    chains: Annotated[int, option("N", "Markov chains.")] = 4,
+    transitions: Annotated[int, option("N", "Transitions of each chain.")] = 2000,
+    seed: Annotated[int, option("N", "For all random numbers.")] = 0,
     backtest: Annotated[
         bool, typer.Option("--backtest", help="Compare forecasts with own-price least squares.")
     ] = False,

@@ -34,10 +34,19 @@ class Chain(NamedTuple):
     health: Health
 
 
+class Step(NamedTuple):
+    chain: Chain
+    # Unbiased for the posterior mean of Z(Θ).
+    estimate: Matrix
+    # Evaluations of the gradient, averaged over independent blocks.
+    gradients: Float[Array, ""]
+
+
 class _Outcome(NamedTuple):
     acceptance: Float[Array, ""]
     divergent: Bool[Array, ""]
     moved: Bool[Array, ""]
+    gradients: Float[Array, ""]
 
 
 class Kernel(eqx.Module):
@@ -67,8 +76,7 @@ class Kernel(eqx.Module):
 
     def step(
         self, key: PRNGKeyArray, chain: Chain, scales: Scales, likelihood: Likelihood, *, adapt: Array | bool
-    ) -> tuple[Chain, Matrix]:
-        """The next point, and an unbiased estimate of the posterior mean of Z(Θ)."""
+    ) -> Step:
         revise_key, move_key, values_key, stretch_key = jax.random.split(fast_key(key), 4)
         prior, (draw, tuning, health) = self.prior, chain
         setting = prior._prepare(scales)
@@ -90,7 +98,7 @@ class Kernel(eqx.Module):
                     ),
                 )
             changed = (_size(moved.values - draw.values) > 0) | (_size(moved.values) == 0)
-            return moved, estimate, _Outcome(acceptance, jnp.zeros((), bool), changed)
+            return moved, estimate, _Outcome(acceptance, jnp.zeros((), bool), changed, jnp.zeros(()))
 
         law = prior._law(draw.structure, setting)
         draw = draw._replace(values=jnp.where(law.variance > 0, draw.values, law.mean))
@@ -114,7 +122,8 @@ class Kernel(eqx.Module):
             estimate = self.rescaling(law.matrix(draw.values))
         assert estimate is not None
         tuning = select(jnp.asarray(adapt), Tuning(step_size, log_boldness), tuning)
-        return Chain(draw, tuning, health.record(*outcome)), estimate
+        health = health.record(outcome.acceptance, outcome.divergent, outcome.moved)
+        return Step(Chain(draw, tuning, health), estimate, outcome.gradients)
 
     def _redraw(
         self, key: PRNGKeyArray, draw: Draw, setting: Any, likelihood: Likelihood, boldness: Array | None
@@ -138,14 +147,17 @@ class Kernel(eqx.Module):
         def block(key: PRNGKeyArray, free: Array, terms: tuple[Array, ...]) -> Any:
             return sampler._step(key, lambda z: frame.log_density(z, terms), free, step_size)
 
-        z, acceptance, divergent = jax.vmap(block)(jax.random.split(step_key, len(frame.free)), frame.free, frame.terms)
+        keys = jax.random.split(step_key, len(frame.free))
+        z, acceptance, divergent, gradients = jax.vmap(block)(keys, frame.free, frame.terms)
         # The kernels are reversible, so refusing what breaks a sign constraint leaves the
         # constrained posterior invariant, and they need not see the wall.
         allowed = law.allows(draw.values + frame.step(z))
         allowed = allowed if len(allowed) == len(z) else jnp.all(allowed, keepdims=True)
         z = jnp.where(allowed[:, None] & frame.free, z, 0.0)
         moved = jnp.any(jnp.abs(z) > _LEAST_MOVE) | ~jnp.any(frame.free)
-        outcome = _Outcome(jnp.mean(allowed * jnp.nan_to_num(acceptance)), jnp.any(divergent), moved)
+        outcome = _Outcome(
+            jnp.mean(allowed * jnp.nan_to_num(acceptance)), jnp.any(divergent), moved, jnp.mean(gradients)
+        )
         return draw._replace(values=draw.values + frame.step(z)), frame.estimate, outcome
 
 

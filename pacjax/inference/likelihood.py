@@ -1,16 +1,30 @@
 """The Gibbs posterior's weight exp(−λ r(Θ)): with λ = t / 2C, a Gaussian likelihood of variance C."""
 
 import dataclasses
-from typing import Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from pacjax._numerics import eigh
 from pacjax.inference.statistics import Statistics
 
 Matrix = Float[Array, "products products"]
 Vector = Float[Array, " products"]
+
+
+class Axes(NamedTuple):
+    """The eigenvalues and eigenvectors of the price scatter, with each price measured in its `units`."""
+
+    units: Vector
+    sizes: Vector
+    vectors: Matrix
+
+    @classmethod
+    def of(cls, scatter: Matrix, units: Vector) -> Self:
+        sizes, vectors = eigh(scatter / jnp.outer(units, units))
+        return cls(units, jnp.maximum(sizes, 0.0), vectors)
 
 
 class Likelihood(eqx.Module):
@@ -26,13 +40,15 @@ class Likelihood(eqx.Module):
     target: Vector
     weight: Float[Array, ""]
     variance: Vector
+    # Only for a fixed history. In a policy they would cost a factorisation for each transition.
+    axes: Axes | None = None
 
     @classmethod
-    def of(cls, statistics: Statistics, baseline: Vector | None, variance: Vector) -> Self:
+    def of(cls, statistics: Statistics, baseline: Vector | None, variance: Vector, axes: Axes | None = None) -> Self:
         means = statistics.means
         weight = jnp.asarray(0 if baseline is None else means.count, variance.dtype)
         target = means.demand.value - (0.0 if baseline is None else baseline)
-        return cls(statistics.scatter.value, statistics.cross.value, means.price.value, target, weight, variance)
+        return cls(statistics.scatter.value, statistics.cross.value, means.price.value, target, weight, variance, axes)
 
     def scaled(self, factor: Float[Array, ""]) -> "Likelihood":
         """The likelihood of Θ when demand responds to factor × Θ."""

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from pacjax._compile import compiled
 from pacjax._numerics import divide
 from pacjax.inference.chain import Chain, Kernel
-from pacjax.inference.likelihood import Likelihood, Matrix, Vector
+from pacjax.inference.likelihood import Axes, Likelihood, Matrix, Vector
 from pacjax.inference.scales import Scales
 from pacjax.inference.statistics import Statistics, Weights, centre
 from pacjax.markets.price_sets import Box
@@ -35,9 +35,10 @@ class Model(eqx.Module):
     # Σ (D − D̄)² for each product, if the noise is learned.
     demand_scatter: Vector | None
     temperature: Float[Array, ""]
+    axes: Axes
 
-    def _likelihood(self, variance: Vector) -> Likelihood:
-        return Likelihood.of(self.statistics, self.baseline, self.temperature * variance)
+    def likelihood(self, variance: Vector) -> Likelihood:
+        return Likelihood.of(self.statistics, self.baseline, self.temperature * variance, self.axes)
 
     def start(self, key: PRNGKeyArray, kernel: Kernel) -> Point:
         return Point(kernel.start(key, self.scales), self.scales.noise**2)
@@ -45,8 +46,8 @@ class Model(eqx.Module):
     def step(self, key: PRNGKeyArray, kernel: Kernel, point: Point, *, adapt: Array | bool) -> tuple[Point, Matrix]:
         """The next point, and an unbiased estimate of the posterior mean of Θ."""
         chain_key, noise_key = jax.random.split(key)
-        likelihood = self._likelihood(point.variance)
-        chain, estimate = kernel.step(chain_key, point.chain, self.scales, likelihood, adapt=adapt)
+        likelihood = self.likelihood(point.variance)
+        chain, estimate, _ = kernel.step(chain_key, point.chain, self.scales, likelihood, adapt=adapt)
         if self.demand_scatter is None:
             return Point(chain, point.variance), estimate
         theta = kernel.theta(chain.draw, self.scales)
@@ -60,7 +61,7 @@ class Model(eqx.Module):
         if self.baseline is not None:
             return self.baseline
         spread = jnp.sqrt(self.temperature * variance / self.statistics.means.count)
-        return self._likelihood(variance).residual(theta) + spread * jax.random.normal(key, spread.shape)
+        return self.likelihood(variance).residual(theta) + spread * jax.random.normal(key, spread.shape)
 
 
 @compiled
@@ -95,6 +96,6 @@ def model_of(
         noise=noise,
         elasticity=elasticity,
     )
-    return Model(
-        statistics, scales, seller.baseline, jnp.sum(demands**2, axis=0) if learns_noise else None, temperature
-    )
+    demand_scatter = jnp.sum(demands**2, axis=0) if learns_noise else None
+    axes = Axes.of(statistics.scatter.value, scales.price)
+    return Model(statistics, scales, seller.baseline, demand_scatter, temperature, axes)

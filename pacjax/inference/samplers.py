@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from blackjax.mcmc import hmc, mala, nuts
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from pacjax import _checks as check
 from pacjax._checks import Number
@@ -20,6 +20,7 @@ class Transition(NamedTuple):
     position: Float[Array, " size"]
     acceptance: Float[Array, ""]
     divergent: Bool[Array, ""]
+    gradients: Int[Array, ""] | int
 
 
 class AbstractSampler(eqx.Module):
@@ -71,7 +72,7 @@ class HMC(AbstractGradientSampler):
         state, info = hmc.build_kernel()(
             step_key, state, log_density, step_size, jnp.ones(free.shape), self.leapfrog_steps
         )
-        return Transition(state.position, info.acceptance_rate, info.is_divergent)
+        return Transition(state.position, info.acceptance_rate, info.is_divergent, 1 + info.num_integration_steps)
 
 
 class MALA(AbstractGradientSampler):
@@ -87,7 +88,7 @@ class MALA(AbstractGradientSampler):
         state = mala.init(jnp.zeros(free.shape), log_density)
         # blackjax's step is half the variance of the noise.
         state, info = mala.build_kernel()(key, state, log_density, step_size**2 / 2)
-        return Transition(state.position, info.acceptance_rate, jnp.zeros((), bool))
+        return Transition(state.position, info.acceptance_rate, jnp.zeros((), bool), 2)
 
 
 class NUTS(AbstractGradientSampler):
@@ -115,7 +116,7 @@ class NUTS(AbstractGradientSampler):
 
         state = nuts.init(jnp.where(free, 0.0, jax.random.normal(filler_key, free.shape)), filled)
         state, info = nuts.build_kernel()(step_key, state, filled, step_size, jnp.ones(free.shape), self.max_doublings)
-        return Transition(state.position, info.acceptance_rate, info.is_divergent)
+        return Transition(state.position, info.acceptance_rate, info.is_divergent, 1 + info.num_integration_steps)
 
 
 def checked_sampler(sampler: Any) -> AbstractSampler:

@@ -9,7 +9,7 @@ from matplotlib.colors import LinearSegmentedColormap, SymLogNorm
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from pacjax.report.plots import COLOURS
+from pacjax.report.style import COLOURS
 from pacjax.sales.fitting import Fit
 
 _BLUE, _ORANGE = COLOURS[:2]

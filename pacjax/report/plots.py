@@ -1,19 +1,18 @@
-"""Regret curves, in colours and dashes that the colour-blind can tell apart."""
+"""Regret curves."""
 
 import math
 import textwrap
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
-from matplotlib.ticker import NullFormatter, ScalarFormatter
 
 from pacjax import _checks as check
 from pacjax._errors import HealthWarning, InputError
+from pacjax.report import style
 from pacjax.simulation.run import Run, describe_failures
 from pacjax.sweeps import estimates
 from pacjax.sweeps.summary import CellResult, grouped, scaling_groups
@@ -21,41 +20,13 @@ from pacjax.sweeps.summary import CellResult, grouped, scaling_groups
 MAX_PANELS = 24
 MAX_CURVES = 35
 
-# Okabe and Ito's palette, without its yellow, which is faint on white.
-COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"
-_DASHES = "-", (0, (5, 1.5)), (0, (5, 1.2, 1, 1.2)), (0, (2, 1.2)), (0, (9, 1.5, 1, 1.5, 1, 1.5))
-_BOUND: dict[str, Any] = {"linestyle": (0, (1, 2.5)), "linewidth": 1.2}
-
-
-def _style(index: int) -> dict[str, Any]:
-    return {"color": COLOURS[index % len(COLOURS)], "linestyle": _DASHES[index % len(_DASHES)], "linewidth": 1.6}
-
 
 def _curve(ax: Axes, x: Any, estimate: estimates.Estimate, index: int, bound: Any = None, **extra: Any) -> None:
-    style = _style(index)
-    ax.fill_between(x, estimate.low, estimate.high, color=style["color"], alpha=0.18, linewidth=0)
-    ax.plot(x, estimate.value, **style, **extra)
+    line = style.line(index)
+    ax.fill_between(x, estimate.low, estimate.high, color=line["color"], alpha=0.18, linewidth=0)
+    ax.plot(x, estimate.value, **line, **extra)
     if bound is not None and np.isfinite(bound).any():
-        ax.plot(x, bound, color=style["color"], **_BOUND)
-
-
-def _finish(ax: Axes, x_label: str, y_label: str, *, logarithmic: bool) -> None:
-    ax.set(xlabel=x_label, ylabel=y_label)
-    # A panel with nothing above zero, as before any seed has finished, cannot have a log scale.
-    if logarithmic and any(np.any(np.asarray(line.get_ydata()) > 0) for line in ax.lines):
-        ax.set_xscale("log")
-        ax.set_yscale("log", nonpositive="mask")
-    ax.spines[["top", "right"]].set_visible(False)
-    ax.grid(color="0.92", linewidth=0.6)
-    ax.set_axisbelow(True)
-
-
-def _legend(owner: Axes | Figure, names: Iterable[str], *, bound: bool, **placement: Any) -> None:
-    entries = [(Line2D([], [], **_style(index)), textwrap.fill(name, 60)) for index, name in enumerate(names)]
-    entries += [(Line2D([], [], color="0.3", **_BOUND), "the paper's bound")] * bound
-    legend = owner.legend(*zip(*entries, strict=True), frameon=False, handlelength=3, **placement)
-    for text in legend.get_texts():
-        text.set_parse_math(False)
+        ax.plot(x, bound, color=line["color"], **style.BOUND)
 
 
 def plot_regret(
@@ -90,9 +61,9 @@ def plot_regret(
             warnings.warn(f"{name or 'Run'}: {failures}. They are not plotted.", HealthWarning, stacklevel=2)
         regret = estimates.mean(np.asarray(run.regret)[np.asarray(run.ok)])
         _curve(ax, run.periods, regret, index, (bounds or {}).get(name))
-    _finish(ax, "Period", "Cumulative regret", logarithmic=logarithmic)
+    style.finish(ax, "Period", "Cumulative regret", logarithmic=logarithmic)
     if not isinstance(runs, Run):
-        _legend(ax, map(str, named), bound=bool(bounds))
+        style.legend(ax, map(str, named), bound=bool(bounds))
     return ax
 
 
@@ -112,7 +83,7 @@ def _panels(titles: list[str], policies: dict[str, int], *, bound: bool = False)
     axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
     for ax, title in zip(axes, titles, strict=False):
         ax.set_title(textwrap.fill(title, 42), fontsize="medium", parse_math=False)
-    _legend(figure, policies, bound=bound, loc="outside lower center", ncols=legend_columns)
+    style.legend(figure, policies, bound=bound, loc="outside lower center", ncols=legend_columns)
     if count < len(titles) or len(policies) == MAX_CURVES:
         figure.suptitle(f"At most {MAX_PANELS} panels and {MAX_CURVES} policies are drawn", fontsize="small")
     return figure, axes
@@ -134,7 +105,7 @@ def regret_figure(cells: list[CellResult], *, logarithmic: bool) -> Figure:
             regret = estimates.mean(cell.arrays["regret"][cell.ok])
             bound = cell.arrays.get("bound") if logarithmic else None
             _curve(ax, cell.periods, regret, policies[cell.labels["policy"]], bound)
-        _finish(ax, "Period", "Cumulative regret", logarithmic=logarithmic)
+        style.finish(ax, "Period", "Cumulative regret", logarithmic=logarithmic)
     return figure
 
 
@@ -153,8 +124,6 @@ def scaling_figure(cells: list[CellResult]) -> Figure | None:
                 finals = estimates.Estimate(*np.transpose([estimates.mean(cell.final[cell.ok]) for cell in group]))
                 _curve(ax, sizes, finals, index, marker="o", markersize=3)
                 ticks.update(sizes)
-        _finish(ax, "Products", "Final regret", logarithmic=True)
-        ax.set_xticks(sorted(ticks)[:: math.ceil(len(ticks) / 8) or 1])
-        ax.xaxis.set_major_formatter(ScalarFormatter())
-        ax.xaxis.set_minor_formatter(NullFormatter())
+        style.finish(ax, "Products", "Final regret", logarithmic=True)
+        style.mark_sizes(ax, ticks)
     return figure

@@ -77,7 +77,7 @@ def _resolve_part(role: str, prefix: str, part: Any, extra: Table | None = None)
     table = {"kind": part} if isinstance(part, str) else part
     if not isinstance(table, dict) or "kind" not in table:
         raise InputError(f"{prefix}kind is missing. Choose from: {', '.join(_KINDS[role])}.")
-    kind = check.choice(f"{prefix}kind", table["kind"], list(_KINDS[role]))
+    kind = check.choice(f"{prefix}kind", table["kind"], kinds(role))
     defaults = _arguments(_KINDS[role][kind])
     if kind == "printed":
         # The preset supplies the defaults; only changes to it are written out.
@@ -112,10 +112,10 @@ def default_ball(n_products: int) -> Table:
     return {"kind": "ball", "radius": 2 * math.sqrt(n_products)}
 
 
-def product_count(value: Any) -> int:
-    n_products = check.count("market.n_products", value)
+def product_count(value: Any, name: str = "market.n_products") -> int:
+    n_products = check.count(name, value)
     if n_products > MAX_PRODUCTS:
-        raise InputError(f"market.n_products is {n_products:,}, and the limit is {MAX_PRODUCTS:,}.")
+        raise InputError(f"{name} is {n_products:,}, and the limit is {MAX_PRODUCTS:,}.")
     return n_products
 
 
@@ -149,9 +149,13 @@ def _build_part(role: str, prefix: str, table: Table) -> Any:
         return (policies.printed if table["kind"] == "printed" else _KINDS[role][table["kind"]])(**arguments)
 
 
+def kinds(role: str) -> list[str]:
+    return list(_KINDS[role])
+
+
 def part_named(role: str, name: str) -> Any:
     """A prior or sampler with its defaults."""
-    return _KINDS[role][check.choice(role, name, list(_KINDS[role]))]()
+    return _KINDS[role][check.choice(role, name, kinds(role))]()
 
 
 def _build_market(table: Table, files: Mapping[str, Table]) -> MarketSource:

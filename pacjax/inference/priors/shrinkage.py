@@ -7,7 +7,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from pacjax import _checks as check
 from pacjax._checks import Number
 from pacjax._numerics import with_diagonal
-from pacjax.inference.entries import Entries
+from pacjax.inference.isotropic import Isotropic
 from pacjax.inference.likelihood import Likelihood
 from pacjax.inference.priors.base import AbstractPrior, Draw, own_law, walk
 from pacjax.inference.scales import Scales
@@ -31,10 +31,11 @@ class Shrinkage(AbstractPrior):
     def _start(self, key: PRNGKeyArray, setting: Scales) -> Array:
         return jnp.log(self.scale) + self.spread * jax.random.normal(key) / 2
 
-    def _law(self, structure: Array, setting: Scales) -> Entries:
+    def _law(self, structure: Array, setting: Scales) -> Isotropic:
         own_mean, own_variance = own_law(setting)
-        cross = (jnp.exp(structure) / setting.n_products * setting.slopes) ** 2
-        return Entries(jnp.diag(own_mean), with_diagonal(cross, own_variance))
+        share = jnp.exp(structure) / setting.n_products
+        variance = with_diagonal((share * setting.slopes) ** 2, own_variance)
+        return Isotropic(jnp.diag(own_mean), variance, spread=share * setting.response)
 
     def _log_prior(self, log_scale: Array) -> Array:
         return -(((log_scale - jnp.log(self.scale)) / self.spread) ** 2) / 2

@@ -119,7 +119,7 @@ class AbstractBayesian(AbstractLearner):
                 chain = select(chain.health.transitions == 0, kernel.start(start_key, scales), chain)
             likelihood = Likelihood.of(statistics, seller.baseline, self._variance(seller))
             chain, estimates = jax.lax.scan(
-                lambda chain, key: kernel.step(key, chain, scales, likelihood, adapt=True),
+                lambda chain, key: kernel.step(key, chain, scales, likelihood, adapt=True)[:2],
                 chain,
                 jax.random.split(step_key, self.transitions),
             )
