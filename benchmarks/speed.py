@@ -6,6 +6,7 @@ each core, which shows how much the machine's own cores add.
 
 import contextlib
 import functools
+import itertools
 import multiprocessing
 import os
 from collections.abc import Sequence
@@ -56,24 +57,23 @@ def regret(samples: np.ndarray) -> str:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    options = timing_options(__doc__, arguments, seeds=256, numpy_seeds=6)
-    problem, count = numpy_problem(market_for(pj.priors.L0(), options.products)), options.numpy_seeds
-    columns = []
+    options = timing_options(__doc__, arguments, seeds=256, numpy_seeds=2)
+    problem, columns = numpy_problem(market_for(pj.priors.L0(), options.products)), []
+    seeds = (range(first, first + options.numpy_seeds) for first in itertools.count(0, options.numpy_seeds))
     with contextlib.ExitStack() as stack:
         cores = [stack.enter_context(pinned(core)) for core in sorted(os.sched_getaffinity(0))]
+        share = -(-options.seeds // (2 * len(cores)))
         for sampler in "gibbs", "hmc":
-            case, rates, theirs = (options.products, sampler, options.horizon), [], []
-            for repeat in range(options.repeats):
-                first = repeat * count * (1 + len(cores))
-                seeds = [range(first + i * count, first + (i + 1) * count) for i in range(1 + len(cores))]
-                play = functools.partial(with_numpy, problem, sampler, options.horizon)
-                _, one_core = cores[0].submit(with_jax, *case, -(-options.seeds // len(cores))).result()
-                ours, all_cores = with_jax(*case, options.seeds)
-                alone = cores[0].submit(play, seeds[0]).result()
-                jobs = [core.submit(play, share) for core, share in zip(cores, seeds[1:], strict=True)]
-                together = [job.result() for job in jobs]
-                theirs += [regrets for regrets, _ in (alone, *together)]
-                rates.append((all_cores, one_core, alone[1], sum(rate for _, rate in together)))
+            play = functools.partial(with_jax, options.products, sampler, options.horizon)
+            loop, rates, theirs = functools.partial(with_numpy, problem, sampler, options.horizon), [], []
+            for _ in range(options.repeats):
+                # Cores differ, so whatever runs on one runs on each in turn.
+                one_core = np.mean([core.submit(play, share).result()[1] for core in cores])
+                ours, all_cores = play(options.seeds)
+                alone = [core.submit(loop, next(seeds)).result() for core in cores]
+                together = [job.result() for job in [core.submit(loop, next(seeds)) for core in cores]]
+                theirs += [regrets for regrets, _ in alone + together]
+                rates.append((all_cores, one_core, np.mean([x[1] for x in alone]), sum(x[1] for x in together)))
             all_cores, one_core, alone, together = np.transpose(rates)
             case = {"prior": "l0", "sampler": sampler, "n_products": options.products, "n_seeds": 1, "block_size": None}
             cold = [in_fresh_process(simulator.measure, case, 1, 1) for _ in range(min(options.repeats, 3))]
