@@ -1,9 +1,10 @@
 PYTHON ?= python3
+NEWEST_PYTHON ?= $(PYTHON)
 VENV ?= .venv
 CONFIG ?= configs/quickstart.toml
 OUT ?= results/$(basename $(notdir $(CONFIG)))
 
-.PHONY: run test lint
+.PHONY: run test lint test-package test-lowest notebooks
 
 run: $(VENV)/.installed
 	$(VENV)/bin/pacjax run "$(CONFIG)" --out "$(OUT)"
@@ -15,6 +16,18 @@ lint: $(VENV)/.installed-dev
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
+
+test-package: | $(VENV)/bin/pip
+	$(VENV)/bin/python .ci/package.py "$(NEWEST_PYTHON)"
+
+test-lowest:
+	$(MAKE) VENV=.venv-lowest .venv-lowest/.installed-dev
+	$(PYTHON) .ci/package.py --lower-bounds > .venv-lowest/bounds.txt
+	.venv-lowest/bin/pip install --quiet --disable-pip-version-check --requirement .venv-lowest/bounds.txt
+	$(MAKE) VENV=.venv-lowest test
+
+notebooks: $(VENV)/.installed-dev
+	$(VENV)/bin/jupyter-execute --inplace --NbClientApp.timeout=900 --NotebookClient.record_timing=False notebooks/*.ipynb
 
 $(VENV)/bin/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else "pacjax needs Python 3.11 or later: try make PYTHON=python3.11")'

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from pacjax.pricing.optimistic import optimistic_price
     from pacjax.report.fit_files import save_fit
     from pacjax.report.plots import plot_regret
+    from pacjax.report.theta import plot_theta
     from pacjax.sales.fitting import Fit, fit
     from pacjax.sales.history import Sales, read_sales
     from pacjax.shop import Shop
@@ -52,6 +53,7 @@ __all__ = [
     "noise",
     "optimistic_price",
     "plot_regret",
+    "plot_theta",
     "policies",
     "priors",
     "radii",
@@ -86,6 +88,7 @@ _HOMES = {
     "load_results": "sweeps.results",
     "optimistic_price": "pricing.optimistic",
     "plot_regret": "report.plots",
+    "plot_theta": "report.theta",
     "read_sales": "sales.history",
     "sample_posterior": "inference.posterior",
     "save_fit": "report.fit_files",

@@ -11,8 +11,8 @@ from pacjax._checks import is_traced
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# The programs are hundreds of tiny loops. On a CPU these options more than halve their compilation,
-# and they run no slower.
+# The programs are hundreds of tiny loops. On a CPU these options about halve their compilation, at
+# little cost in speed.
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,

@@ -55,6 +55,11 @@ def refuse_file(folder: Path) -> None:
         raise InputError(f"{folder} is a file. Give a folder for the results.")
 
 
+def check_format(subject: object, found: Any, readable: int) -> None:
+    if found != readable:
+        raise InputError(f"{subject} has format {found}, and this version reads format {readable}. Upgrade pacjax.")
+
+
 def check_keys(prefix: str, table: Any, required: Sequence[str], optional: Sequence[str]) -> None:
     """Raise unless `table` is a mapping with all of `required` and nothing beyond `optional`."""
     if not isinstance(table, dict):

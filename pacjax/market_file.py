@@ -9,7 +9,7 @@ import numpy as np
 
 from pacjax import _checks as check
 from pacjax._errors import InputError
-from pacjax._files import atomic_path, check_keys, read_text
+from pacjax._files import atomic_path, check_format, check_keys, read_text
 from pacjax.markets import noise
 from pacjax.markets.market import Market
 from pacjax.markets.price_sets import AbstractPriceSet, Ball, Box
@@ -84,8 +84,7 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 def market_from(content: Any) -> Market:
     version = content.get("format", FORMAT) if isinstance(content, dict) else FORMAT
-    if check.count("format", version) != FORMAT:
-        raise InputError(f"format is {version}, and this version of pacjax reads format {FORMAT}. Upgrade pacjax.")
+    check_format("the market", check.count("format", version), FORMAT)
     check_keys("", content, ("format", "theta", "baseline", "prices", "noise"), ("products", "features", "costs"))
     return Market(
         content["theta"],

@@ -13,7 +13,7 @@ import numpy as np
 
 from pacjax import _checks as check
 from pacjax._errors import HealthWarning, InputError
-from pacjax._files import DAMAGE, atomic_path, read_arrays
+from pacjax._files import DAMAGE, atomic_path, check_format, read_arrays
 from pacjax._numerics import in_default_precision
 from pacjax.market_file import seller_content, seller_from
 from pacjax.markets.seller import Seller
@@ -101,8 +101,7 @@ class Shop:
             raise InputError(f"Cannot read {path}: {error.strerror}.") from None
         except DAMAGE:
             raise InputError(f"{path} is damaged, or was not written by Shop.save. Restore it from a copy.") from None
-        if version != FORMAT:
-            raise InputError(f"{path} has format {version}, and this version reads format {FORMAT}. Upgrade pacjax.")
+        check_format(path, version, FORMAT)
         shop = cls(policy, seller_from(header["seller"]), seed=header["seed"])
         fresh = _leaves(shop.state)
         if header["policy"] == _describe(policy) and _layout(arrays) == _layout(fresh):

@@ -36,7 +36,7 @@ def sweep(
     Warns with `HealthWarning` if a seed fails.
 
     Args:
-        config: The path of a TOML file, or a dictionary of the same content.
+        config: The path of a TOML file, the name of a bundled one, or a dictionary of the same content.
         out: A result folder, to create or resume. Without one, nothing is kept on disk.
         overrides: Settings by dotted name, such as `{"market.n_products": [10, 20]}`.
         client: A Dask `Client` whose workers compute the blocks.

@@ -1,5 +1,6 @@
 """Many short, independent chains, so that standard errors need no estimate of autocorrelation."""
 
+import dataclasses
 import functools
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 import pacjax as pj
 from pacjax._compile import compiled
 from pacjax.inference.chain import Kernel
-from pacjax.inference.likelihood import Likelihood
+from pacjax.inference.likelihood import Axes, Likelihood
 from pacjax.inference.rescaling import checked_rescaling
 from pacjax.inference.scales import Scales
 from pacjax.inference.statistics import Statistics
@@ -21,15 +22,29 @@ NUTS = functools.partial(pj.samplers.NUTS, max_doublings=3)
 SAMPLERS = {"gibbs": pj.samplers.Gibbs, "hmc": pj.samplers.HMC, "mala": pj.samplers.MALA, "nuts": NUTS}
 
 
+class Leaning(pj.priors.AbstractGaussian):
+    """A user's prior: cross effects of a learned mean and size. That of price 2 on demand 0 is fixed at 0.1."""
+
+    latents = ("mean", "size")
+
+    def cross_effects(self, latent, features):
+        fixed = jnp.zeros((len(features),) * 2, bool).at[0, 2].set(True)
+        return jnp.where(fixed, 0.1, 0.2 * latent["mean"]), jnp.where(fixed, 0.0, 0.3 * jnp.exp(0.5 * latent["size"]))
+
+
 def chains(prior, sampler, n_products, rescale="none", features=None):
     """A function from a history, shared or one for each chain, to draws and to the kernel's estimates of the mean."""
-    kernel = Kernel(prior, SAMPLERS[sampler](), checked_rescaling(rescale, NORM_BOUND))
+    in_one_block = sampler == "block"
+    kernel = Kernel(prior, SAMPLERS["gibbs" if in_one_block else sampler](), checked_rescaling(rescale, NORM_BOUND))
     seller = pj.Seller(n_products, pj.Box(0, 2), pj.noise.Gaussian(NOISE), baseline=BASELINE, features=features)
     scales = Scales.of(seller, Statistics.empty(n_products).means)
 
     @compiled
     @jax.vmap
     def run(key, likelihood):
+        if in_one_block:
+            likelihood = dataclasses.replace(likelihood, axes=Axes.of(likelihood.scatter, scales.price))
+
         def step(chain, index):
             step_key = jax.random.fold_in(key, index)
             chain, estimate, _ = kernel.step(step_key, chain, scales, likelihood, adapt=index < N_WARMUP)

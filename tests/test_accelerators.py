@@ -8,6 +8,7 @@ import pytest
 import pacjax as pj
 from pacjax import policies, priors, samplers
 from pacjax.simulation.hardware import Hardware, default_block_size, seed_bytes
+from tests.chains import Leaning
 
 PAIRS = [
     ("L0", "HMC"),
@@ -21,6 +22,7 @@ POLICIES = {
     f"{prior}-{sampler}": lambda p=prior, s=sampler: policies.PacOFU(getattr(priors, p)(), getattr(samplers, s)())
     for prior, sampler in PAIRS
 } | {
+    "own prior": lambda: policies.PacOFU(Leaning()),
     "Thompson": lambda: policies.Thompson(priors.SpectralPowers(), diagonal_probes=2),
     "printed": lambda: policies.printed(pj.theory.OffDiagonal(2.0, smallest_entry=0.1)),
     "RidgeOFU": lambda: policies.RidgeOFU(radius=pj.radii.Guaranteed(2.0)),
@@ -29,7 +31,10 @@ POLICIES = {
 
 
 def test_nothing_is_left_out():
-    assert [set(names) for names in zip(*PAIRS, strict=True)] == [set(priors.__all__), set(samplers.__all__)]
+    assert [set(names) for names in zip(*PAIRS, strict=True)] == [
+        set(priors.__all__) - {"AbstractGaussian"},
+        set(samplers.__all__),
+    ]
     tested = {type(make()).__name__ for make in POLICIES.values()}
     assert tested == set(policies.__all__) - {"AbstractPolicy", "printed"}
 

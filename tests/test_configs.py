@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import pacjax as pj
 from pacjax.simulation.hardware import Hardware
-from pacjax.sweeps.grid import expand, parse_override
+from pacjax.sweeps.grid import bundled_configs, expand, parse_override, read_config
 from pacjax.sweeps.plan import make_plan
 from pacjax.sweeps.settings import Builder, resolve
 from tests.test_market_file import STORED
@@ -24,6 +24,17 @@ def plan(config=BASE, **overrides):
 def test_the_shipped_configs_are_valid(path):
     cells = plan(path).cells
     assert all(resolve(cell.settings) == cell.settings for cell in cells)
+
+
+def test_bundled_configs_are_found_by_name_unless_a_file_has_that_name(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert list(bundled_configs().values()) == CONFIGS
+    Path("quickstart").mkdir()
+    assert read_config("quickstart")[0]["horizon"] == 10_000
+    assert read_config("study/printed")[0]["horizon"] == 4000
+    Path("quickstart").rmdir()
+    Path("quickstart").write_text("horizon = 7")
+    assert read_config("quickstart")[0] == {"horizon": 7}
 
 
 @given(st.lists(st.lists(st.integers(), min_size=1, max_size=3, unique=True), min_size=3, max_size=3))

@@ -46,7 +46,7 @@ def test_files_saved_on_windows_open(tmp_path, encoding):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (json.dumps(CONTENT | {"format": 2, "new": 1}), "format is 2.*Upgrade"),
+        (json.dumps(CONTENT | {"format": 2, "new": 1}), "has format 2.*Upgrade"),
         (json.dumps({key: CONTENT[key] for key in CONTENT if key != "format"}), "format is missing"),
         (json.dumps(CONTENT | {"cost": 1}), "cost is not a known key. Did you mean 'costs'"),
         (json.dumps(CONTENT | {"baseline": [1, float("nan"), 1]}), r"baseline\[1\] is nan"),

@@ -10,7 +10,7 @@ from scipy import stats
 import pacjax as pj
 from pacjax.inference import rescaling, sweep
 from pacjax.inference.priors import off_diagonal, spectral
-from tests.chains import N_CHAINS, NOISE, NORM_BOUND, SAMPLERS, chains, history
+from tests.chains import N_CHAINS, NOISE, NORM_BOUND, SAMPLERS, Leaning, chains, history
 from tests.monte_carlo import LIMIT, assert_mean, z_scores
 from tests.reference import posteriors
 from tests.reference import priors as reference
@@ -21,6 +21,7 @@ MIXTURES = {
     "shrinkage": lambda: reference.shrinkage_components(3, 0.6),
     "scaling": lambda: reference.spectral_components("scaling"),
     "powers": lambda: reference.spectral_components("powers"),
+    "own": reference.leaning_components,
     "printed scaling": lambda: reference.spectral_components("scaling", printed=True),
     "printed powers": lambda: reference.spectral_components("powers", printed=True),
 }
@@ -35,17 +36,20 @@ PRIORS = {
     "shrinkage": lambda: pj.priors.Shrinkage(spread=0.6),
     "scaling": lambda: pj.priors.SpectralScaling(scale=1.0, mixing=lambda gamma: -4 * jnp.log(gamma)),
     "powers": lambda: pj.priors.SpectralPowers(scale=1.0),
+    "own": Leaning,
     "printed l0": lambda: pj.priors.L0(alpha=0.8, printed=True),
     "printed off-diagonal": lambda: pj.priors.OffDiagonal(printed=True),
     # Z ignores scale, so γ cancels: the reference keeps its own mixing density.
     "printed scaling": lambda: pj.priors.SpectralScaling(printed=True, mixing=-1.5),
     "printed powers": lambda: pj.priors.SpectralPowers(printed=True),
 }
-DEFAULT_PRIORS = [name for name in PRIORS if "printed" not in name]
+DEFAULT_PRIORS = [name for name in PRIORS if "printed" not in name and name != "own"]
 PLAIN = [(prior, sampler, "none") for prior in DEFAULT_PRIORS for sampler in SAMPLERS]
+PLAIN += [("shrinkage", "block", "none"), ("own", "gibbs", "none"), ("own", "hmc", "none")]
 RESCALED = [
     ("l0", "gibbs", "clip"),
     ("shrinkage", "nuts", "clip"),
+    ("own", "gibbs", "clip"),
     ("printed l0", "hmc", "sphere"),
     ("printed off-diagonal", "gibbs", "sphere"),
     ("printed scaling", "mala", "sphere"),

@@ -104,6 +104,12 @@ def test_failed_seeds_are_reported_and_change_the_exit_code(config, capsys):
     assert pd.read_csv(out / "summary.csv")["seeds_failed"].tolist() == [2]
 
 
+def test_results_go_to_a_folder_named_after_the_config(config, capsys, monkeypatch):
+    monkeypatch.chdir(config.parent)
+    assert command(capsys, "run", config)[0] == 0
+    assert pj.load_results("results/config").sizes["seed"] == 2
+
+
 def test_a_dry_run_lists_cells_and_writes_nothing(config, capsys, compilations):
     out = config.parent / "out"
     code, output, _ = command(capsys, "run", config, "--out", out, "--dry-run", "--set", "policy.scale=[1, 2]")
@@ -116,7 +122,7 @@ def test_a_dry_run_lists_cells_and_writes_nothing(config, capsys, compilations):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ("run {config}", "--out is missing"),
+        ("run quickstrat", "Did you mean 'quickstart'"),
         ("run {folder}/absent.toml --out {folder}/out", "Cannot read"),
         ("run {config} --out {config}", "is a file"),
         ("run {config} --out {folder}/out --set horizon", "--set needs NAME=VALUE"),

@@ -107,7 +107,9 @@ def _gaussian(
     Leading axes run over independent blocks.
     """
     spread = np.sqrt(variance)
-    lower = np.linalg.cholesky(np.eye(mean.shape[-1]) + spread[..., None] * curvature * spread[..., None, :])
+    precision = spread[..., None] * curvature * spread[..., None, :]
+    # Under the widest priors that are tried, rounding alone would make the matrix indefinite.
+    lower = np.linalg.cholesky(precision + np.eye(mean.shape[-1]) * (1 + 1e-13 * precision))
     root = spread[..., None] * np.linalg.inv(lower).mT
     pull = slope - np.matvec(curvature, mean)
     whitened = np.vecmat(pull, root)

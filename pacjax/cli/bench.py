@@ -123,7 +123,7 @@ def _record(
         for row in measured:
             rows.append(row)
             save(path, about | {"rows": rows}, figure)
-            print(f"{len(rows)} of {n_cases} done.", row.get("failure", ""), file=sys.stderr)
+            print(f"{len(rows)} of {n_cases} done. {row.get('failure', '')}".strip(), file=sys.stderr)
     except KeyboardInterrupt:
         fail(f"Interrupted. Finished cases are in {path}." if rows else "Interrupted.", 130)
     show(table(rows))

@@ -10,25 +10,22 @@ from typing import Annotated, Any, NoReturn
 import typer
 
 import pacjax
-from pacjax._errors import InputError
-from pacjax.cli.common import FAILED_SEEDS, SYSTEM_ERROR, cache_compilations, fail
+from pacjax.cli.common import FAILED_SEEDS, SYSTEM_ERROR, cache_compilations, fail, option
 
 _RESUME = "Finished blocks are kept: run the same command again to go on."
 
 
 def run(
-    config: Annotated[Path, typer.Argument(help="A TOML file. Any list in it is an axis of the sweep.")],
-    out: Annotated[Path | None, typer.Option(metavar="DIR", help="The result folder, to create or resume.")] = None,
+    config: Annotated[Path, typer.Argument(help="A TOML file, or the name of a bundled one, such as quickstart.")],
+    out: Annotated[Path | None, option("DIR", "The result folder, to create or resume. Default: results/NAME.")] = None,
     settings: Annotated[
         list[str] | None,
         typer.Option("--set", metavar="NAME=VALUE", help="Override a setting, as in --set market.n_products=50."),
     ] = None,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="List the cells and estimate memory, then stop.")] = False,
-    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Compute on this Dask cluster.")] = None,
+    scheduler: Annotated[str | None, option("ADDRESS", "Compute on this Dask cluster.")] = None,
 ) -> None:
     """Simulate every cell of CONFIG, and write tables, figures and a report."""
-    if out is None and not dry_run:
-        raise InputError("--out is missing. Give a folder for the results, as in --out results.")
     from pacjax.sweeps.grid import parse_override
 
     overrides = dict(map(parse_override, settings or []))
@@ -36,6 +33,7 @@ def run(
         _list_cells(config, overrides, runs_here=scheduler is None)
         return
     cache_compilations()
+    out = out or Path("results", config.stem)
     from pacjax.sweeps.runners import connected
     from pacjax.workflows import run_sweep
 
@@ -85,7 +83,7 @@ def _display(n_blocks: int) -> contextlib.AbstractContextManager:
     return progress_display() if n_blocks else contextlib.nullcontext()
 
 
-def _conclude(results: Any, folder: Path | None) -> None:
+def _conclude(results: Any, folder: Path) -> None:
     from pacjax.report import tables
     from pacjax.report.terminal import show
 

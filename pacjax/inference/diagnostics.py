@@ -1,23 +1,33 @@
 """The result of `sample_posterior`, with its convergence diagnostics."""
 
+from typing import TYPE_CHECKING
+
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from blackjax.diagnostics import effective_sample_size, potential_scale_reduction
 from jaxtyping import Array, Bool, Float, Int
 
+import pacjax
+from pacjax._display import Summarised, batch_facts, named
 from pacjax.inference.likelihood import Matrix
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+    from matplotlib.axes import Axes
 
 RHAT_LIMIT = 1.05
 
 
-class Posterior(eqx.Module):
+class Posterior(Summarised, eqx.Module):
     """Draws from the Gibbs posterior.
 
     Attributes:
         draws: Θ, after any rescaling.
         baseline: d0. Constant if it was given.
         noise_scale: Each product's noise standard deviation. Constant if it was given.
-        structure: Draws of the prior's own scalars by name: "support_size", "scale" or "gamma".
+        structure: Draws of the prior's own scalars by name: "support_size", "scale", "gamma", or your latents.
         inclusion: The probability that each entry is in the support.
         ess: Each entry's effective sample size over all chains.
         rhat: Each entry's split R-hat. This and `ess` are NaN for an entry that never varied.
@@ -47,6 +57,50 @@ class Posterior(eqx.Module):
         """Whether all draws are finite, no chain stuck, and no R-hat is above 1.05."""
         sound = jnp.all(jnp.isfinite(self.draws), axis=(-4, -3, -2, -1)) & ~jnp.any(self.stuck, axis=-1)
         return sound & ~jnp.any(self.rhat > RHAT_LIMIT, axis=(-2, -1))
+
+    def to_xarray(self) -> "xr.Dataset":
+        """The draws over `chain` and `draw`, as ArviZ reads them. Θ is `theta`, over `product` and `price_of`."""
+        import xarray as xr
+
+        draws = "chain", "draw"
+        fields = {
+            "theta": ((*draws, "product", "price_of"), self.draws),
+            "baseline": ((*draws, "product"), self.baseline),
+            "noise_scale": ((*draws, "product"), self.noise_scale),
+        } | {name: (draws, values) for name, values in self.structure.items()}
+        coordinates = zip(fields["theta"][0], map(np.arange, self.draws.shape[-4:]), strict=True)
+        return xr.Dataset(named(fields), dict(coordinates))
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """A row for each entry of Θ: `mean`, `sd`, a 90% interval from `low` to `high`, `inclusion`, `ess`, `rhat`."""
+        import xarray as xr
+
+        draws, axes = np.asarray(self.draws), (-4, -3)
+        low, high = np.quantile(draws, [0.05, 0.95], axis=axes)
+        columns = {"mean": draws.mean(axes, float), "sd": draws.std(axes, float), "low": low, "high": high}
+        columns |= {name: getattr(self, name) for name in ("inclusion", "ess", "rhat")}
+        data = xr.Dataset(named({name: (("product", "price_of"), values) for name, values in columns.items()}))
+        return data.to_dataframe().reset_index()
+
+    def plot(self, ax: "Axes | None" = None, *, limit: float | None = None) -> "Axes":
+        """`pacjax.plot_theta` of the mean."""
+        return pacjax.plot_theta(self, limit=limit, ax=ax)
+
+    def _facts(self) -> dict[str, str]:
+        *batch, n_chains, n_draws, n_products, _ = self.draws.shape
+        facts = (batch_facts(tuple(batch)) if batch else {}) | {
+            "Products": f"{n_products:,}",
+            "Draws": f"{n_chains:,} chains × {n_draws:,}",
+            "Converged": "yes" if np.all(self.converged) else "NO",
+            "Largest R-hat": f"{np.fmax.reduce(np.asarray(self.rhat), None):.3f}",
+            "Smallest ESS": f"{np.fmin.reduce(np.asarray(self.ess), None):,.0f}",
+            "Acceptance": f"{np.asarray(self.acceptance).mean():.2f}",
+            "Divergences": f"{np.asarray(self.divergences).sum():,}",
+        }
+        return facts | {
+            name: f"{np.asarray(draws).mean():.4g} ± {np.asarray(draws).std():.2g} (s.d.)"
+            for name, draws in ({} if batch else self.structure).items()
+        }
 
 
 def ess_and_rhat(draws: Float[Array, "chains draws products"]) -> tuple[Array, Array]:

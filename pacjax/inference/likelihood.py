@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from pacjax._numerics import eigh
+from pacjax._numerics import eigh, with_diagonal
 from pacjax.inference.statistics import Statistics
 
 Matrix = Float[Array, "products products"]
@@ -72,6 +72,12 @@ class Likelihood(eqx.Module):
     def change(self, theta: Matrix, step: Matrix) -> Float[Array, ""]:
         """The log likelihood at theta + step less that at theta, without forming either."""
         return jnp.sum(self.slope(theta, step) - self.squares(step) / (2 * self.variance))
+
+    def sheared(self, step: Matrix, own_precision: Vector) -> Matrix:
+        """`step` off the diagonal, with the change in each own-price entry that best makes up for it."""
+        cross = with_diagonal(step, 0.0)
+        shear, _ = self.shear(own_precision, jnp.sum(cross * self.scatter, axis=1), cross @ self.mean)
+        return cross - jnp.diag(shear)
 
     def shear(self, own_precision: Vector, scatter_with_own: Array, along_mean: Array) -> tuple[Array, Array]:
         """Make directions in each row independent of the row's own-price entry.

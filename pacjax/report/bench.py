@@ -105,8 +105,13 @@ def samplers_figure(rows: Sequence[Row]) -> Figure:
     return figure
 
 
+def _extra_lines(rows: Sequence[Row]) -> int:
+    """Of the longer legend."""
+    return max(len(_values(rows, "prior", "sampler", name)) for name in ("n_products", "n_seeds")) - 3
+
+
 def simulate_figure(rows: Sequence[Row]) -> Figure:
-    figure = Figure(figsize=(9.2, 3.8), layout="constrained")
+    figure = Figure(figsize=(10, 3.8 + 0.22 * _extra_lines(rows)), layout="constrained")
     words = {"prior": "{}", "sampler": "{}", "n_products": "N = {}", "n_seeds": "{} seeds"}
     panels = {"n_products": "Products", "n_seeds": "Seeds"}
     for ax, (along, label) in zip(figure.subplots(1, 2, sharey=True), panels.items(), strict=True):
@@ -118,7 +123,8 @@ def simulate_figure(rows: Sequence[Row]) -> Figure:
             _points(ax, [row[along] for row in shown], rates, marker="o", **style.line(index))
         style.finish(ax, label, "Seed-periods a second", logarithmic=True)
         style.mark_sizes(ax, (row[along] for row in rows))
-        style.legend(ax, (", ".join(words[name] for name in names).format(*curve) for curve in curves))
+        labels = (", ".join(words[name] for name in names).format(*curve) for curve in curves)
+        style.legend(ax, labels, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3 if len(names) == 1 else 1)
     return figure
 
 

@@ -71,25 +71,13 @@ def save_fit(fit: Fit, folder: str | os.PathLike[str]) -> None:
 
 def _inference_data(fit: Fit) -> xr.DataTree:
     """ArviZ's layout."""
-    posterior, prices = fit.posterior, fit.sales.prices
-    draws, products = ("chain", "draw"), {"product": list(prices.columns)}
-    variables = {
-        "theta": ((*draws, "product", "price_of"), posterior.draws),
-        "baseline": ((*draws, "product"), posterior.baseline),
-        "noise_scale": ((*draws, "product"), posterior.noise_scale),
-    } | {name: (draws, values) for name, values in posterior.structure.items()}
-    coordinates = dict(zip(draws, map(np.arange, posterior.draws.shape), strict=False)) | products
-    history = {"period": list(prices.index)} | products
+    data = fit.to_xarray()
     attributes = {"format": FORMAT, "inference_library": "pacjax", "inference_library_version": pacjax.__version__}
     groups = {
         "/": xr.Dataset(attrs=attributes),
-        "posterior": xr.Dataset(
-            {name: (dimensions, np.asarray(values)) for name, (dimensions, values) in variables.items()},
-            coordinates | {"price_of": products["product"]},
-            attributes,
-        ),
-        "observed_data": xr.Dataset({"units": (tuple(history), fit.sales.units.to_numpy())}, history),
-        "constant_data": xr.Dataset({"price": (tuple(history), prices.to_numpy())}, history),
+        "posterior": data.drop_dims("period").assign_attrs(attributes),
+        "observed_data": data[["units"]],
+        "constant_data": data[["price"]],
     }
     return xr.DataTree.from_dict(groups)
 

@@ -5,62 +5,38 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.colors import LinearSegmentedColormap, SymLogNorm
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from pacjax.report.style import COLOURS
+from pacjax.report.style import COLOURS, short
+from pacjax.report.theta import MOST_ANNOTATED, draw_elasticities
 from pacjax.sales.fitting import Fit
 
 _BLUE, _ORANGE = COLOURS[:2]
-_MOST_LABELS, _MOST_ANNOTATED, _MOST_SERIES = 50, 14, 6
-
-
-def _short(name: str) -> str:
-    return name if len(name) <= 28 else f"{name[:17]}…{name[-10:]}"
+_MOST_SERIES = 6
 
 
 def heat_map(elasticities: pd.DataFrame) -> Figure:
-    values, count = elasticities.to_numpy(), len(elasticities)
-    side = min(10.0, 4.5 + 0.25 * count)
+    side = min(10.0, 4.5 + 0.25 * len(elasticities))
     figure = Figure(figsize=(side + 1, side), layout="constrained")
-    ax = figure.add_subplot()
-    # Own-price effects are far larger than cross effects, which a linear scale would wash out.
-    limit = max(1.0, np.nanmax(np.abs(values), initial=0.0))
-    scale = SymLogNorm(0.3, vmin=-limit, vmax=limit)
-    colours = LinearSegmentedColormap.from_list("signed", [_BLUE, "white", _ORANGE]).with_extremes(bad="0.85")
-    image = ax.imshow(values, cmap=colours, norm=scale, interpolation="none")
-    ticks = [tick for tick in (-10, -3, -1, -0.3, 0, 0.3, 1, 3, 10) if abs(tick) <= limit]
-    figure.colorbar(image, ax=ax, shrink=0.6, label="Elasticity", ticks=ticks, format="%g")
-    shown = range(0, count, math.ceil(count / _MOST_LABELS))
-    names = [_short(elasticities.index[index]) for index in shown]
-    ax.set_xticks(shown, names, rotation=45, ha="right", rotation_mode="anchor", fontsize="small", parse_math=False)
-    ax.set_yticks(shown, names, fontsize="small", parse_math=False)
-    ax.set(xlabel="Price of", ylabel="Units of")
-    if count <= _MOST_ANNOTATED:
-        for row, column in np.argwhere(np.abs(values) >= 0.05):
-            value = values[row, column]
-            colour = "white" if abs(scale(value) - 0.5) > 0.38 else "black"
-            ax.text(
-                column, row, f"{value:.1f}".replace("-", "−"), ha="center", va="center", fontsize="small", color=colour
-            )
+    draw_elasticities(figure.add_subplot(), elasticities)
     return figure
 
 
 def network(links: pd.DataFrame, products: list[str]) -> Figure:
     linked = set(links["price_of"]) | set(links["units_of"])
-    names = [name for name in products if name in linked or len(products) <= _MOST_ANNOTATED]
+    names = [name for name in products if name in linked or len(products) <= MOST_ANNOTATED]
     angles = np.pi / 2 - 2 * np.pi * (np.arange(len(names)) + 0.5) / len(names)
     places = dict(zip(names, np.column_stack([np.cos(angles), np.sin(angles)]), strict=True))
-    figure = Figure(figsize=(8, 5.5 if len(names) <= _MOST_ANNOTATED else 8), layout="constrained")
+    figure = Figure(figsize=(8, 5.5 if len(names) <= MOST_ANNOTATED else 8), layout="constrained")
     ax = figure.add_subplot(xlim=(-1.15, 1.15), ylim=(-1.15, 1.15), aspect="equal")
     ax.set_axis_off()
     for (name, (x, y)), angle in zip(places.items(), np.degrees(angles), strict=True):
         ax.plot(x, y, "o", color="0.2", markersize=6)
-        turn = 0 if len(names) <= _MOST_ANNOTATED else angle + 180 * (x < 0)
+        turn = 0 if len(names) <= MOST_ANNOTATED else angle + 180 * (x < 0)
         side = "right" if x < 0 else "left"
         style: dict[str, Any] = {"fontsize": "small", "rotation": turn, "rotation_mode": "anchor", "parse_math": False}
-        ax.text(1.07 * x, 1.07 * y, _short(name), ha=side, va="center", **style)
+        ax.text(1.07 * x, 1.07 * y, short(name), ha=side, va="center", **style)
     for link in links.to_dict("records"):
         colour, dashes = (_ORANGE, "-") if link["elasticity"] > 0 else (_BLUE, "--")
         arrow = {
@@ -90,7 +66,7 @@ def series(fit: Fit, fitted: pd.DataFrame) -> Figure:
         ax.plot(fitted[name].to_numpy(), color=_BLUE, linewidth=0.9, label="Fitted")
         ticks = np.linspace(0, len(units) - 1, 3).round().astype(int)
         ax.set_xticks(ticks, units.index[ticks], fontsize="small")
-        ax.set_title(_short(name), fontsize="medium", parse_math=False)
+        ax.set_title(short(name), fontsize="medium", parse_math=False)
         ax.set_ylabel("Units")
         ax.spines[["top", "right"]].set_visible(False)
     figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)

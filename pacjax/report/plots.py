@@ -4,18 +4,19 @@ import math
 import textwrap
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from pacjax import _checks as check
 from pacjax._errors import HealthWarning, InputError
 from pacjax.report import style
-from pacjax.simulation.run import Run, describe_failures
+from pacjax.simulation.run import Run, Status, describe_failures
 from pacjax.sweeps import estimates
-from pacjax.sweeps.summary import CellResult, grouped, scaling_groups
+from pacjax.sweeps.summary import CellResult, cell_results, grouped, scaling_groups
 
 MAX_PANELS = 24
 MAX_CURVES = 35
@@ -29,8 +30,31 @@ def _curve(ax: Axes, x: Any, estimate: estimates.Estimate, index: int, bound: An
         ax.plot(x, bound, color=line["color"], **style.BOUND)
 
 
+class _Seeds(NamedTuple):
+    periods: np.ndarray
+    regret: np.ndarray
+    status: np.ndarray
+
+
+def _named_seeds(runs: Any) -> dict[str, _Seeds]:
+    if isinstance(runs, xr.Dataset):
+        if "cell" not in runs.dims or "regret" not in runs:
+            raise InputError("runs must be a sweep's results with their cell dimension. Pick one with isel(cell=[i]).")
+        cells, parts = list(cell_results(runs)), ("policy", "market", "n_products", "horizon", "seeds")
+        names = _titles([cell.setting(*parts) for cell in cells], ("{}", "{}", "N = {}", "T = {:,}", "{} seeds"), 1)
+        return {
+            name: _Seeds(cell.periods, cell.arrays["regret"], cell.arrays["status"])
+            for name, cell in zip(names, cells, strict=True)
+        }
+    named = check.instance("runs", {"": runs} if isinstance(runs, Run) else runs, Mapping, '{"label": run}')
+    for run in named.values():
+        if check.instance("Each of runs", run, Run, "what simulate returns").regret.ndim != 2:
+            raise InputError("A run is a batch from vmap. Pick one with jax.tree.map(lambda x: x[i], runs).")
+    return {name: _Seeds(*map(np.asarray, (run.periods, run.regret, run.status))) for name, run in named.items()}
+
+
 def plot_regret(
-    runs: Run | Mapping[str, Run],
+    runs: Run | Mapping[str, Run] | xr.Dataset,
     *,
     bounds: Mapping[str, Any] | None = None,
     logarithmic: bool = False,
@@ -39,28 +63,21 @@ def plot_regret(
     """Mean regret against time, with 95% bands. Failed seeds are left out, with a warning. Returns the axes.
 
     Args:
-        runs: One run, or several by label.
+        runs: One run, several by label, or the results of a sweep.
         bounds: For any label, a bound at that run's `periods`, such as a `regret_bound` of `pacjax.theory`.
         logarithmic: Use log scales on both axes.
         ax: Where to draw. The default is a new pyplot figure.
     """
-    named = {"": runs} if isinstance(runs, Run) else runs
-    for run in check.instance("runs", named, Mapping, '{"label": run}').values():
-        if check.instance("Each of runs", run, Run, "what simulate returns").regret.ndim != 2:
-            raise InputError("A run is a batch from vmap. Pick one with jax.tree.map(lambda x: x[i], runs).")
+    named = _named_seeds(runs)
     for name, bound in (bounds or {}).items():
         periods = named[check.choice("A label in bounds", name, list(named))].periods
         if np.shape(bound) != periods.shape:
             raise InputError(f"bounds[{name!r}] must have a value for each of the run's {len(periods)} periods.")
-    if ax is None:
-        from matplotlib import pyplot
-
-        _, ax = pyplot.subplots(layout="constrained")
-    for index, (name, run) in enumerate(named.items()):
-        if failures := describe_failures(np.asarray(run.status)):
+    ax = style.axes(ax)
+    for index, (name, (periods, regret, status)) in enumerate(named.items()):
+        if failures := describe_failures(status):
             warnings.warn(f"{name or 'Run'}: {failures}. They are not plotted.", HealthWarning, stacklevel=2)
-        regret = estimates.mean(np.asarray(run.regret)[np.asarray(run.ok)])
-        _curve(ax, run.periods, regret, index, (bounds or {}).get(name))
+        _curve(ax, periods, estimates.mean(regret[status == Status.OK]), index, (bounds or {}).get(name))
     style.finish(ax, "Period", "Cumulative regret", logarithmic=logarithmic)
     if not isinstance(runs, Run):
         style.legend(ax, map(str, named), bound=bool(bounds))

@@ -10,10 +10,24 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import NullFormatter, ScalarFormatter
 
+from pacjax import _checks as check
+
 # Okabe and Ito's palette, without its yellow, which is faint on white.
 COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"
 BOUND: dict[str, Any] = {"linestyle": (0, (1, 2.5)), "linewidth": 1.2}
 _DASHES = "-", (0, (5, 1.5)), (0, (5, 1.2, 1, 1.2)), (0, (2, 1.2)), (0, (9, 1.5, 1, 1.5, 1, 1.5))
+
+
+def axes(given: Axes | None) -> Axes:
+    if given is not None:
+        return check.instance("ax", given, Axes, "one of the axes of matplotlib.pyplot.subplots()")
+    from matplotlib import pyplot
+
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def short(name: str) -> str:
+    return name if len(name) <= 28 else f"{name[:17]}…{name[-10:]}"
 
 
 def line(index: int) -> dict[str, Any]:

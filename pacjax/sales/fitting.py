@@ -2,13 +2,16 @@
 
 import dataclasses
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 import pandas as pd
+import xarray as xr
 
+import pacjax
 from pacjax import _checks as check
+from pacjax._display import Summarised, numbered
 from pacjax._errors import HealthWarning, InputError
 from pacjax._numerics import in_default_precision
 from pacjax.inference.chain import Kernel
@@ -28,13 +31,16 @@ from pacjax.sales.history import Sales, read_sales
 from pacjax.sales.recommend import Rules, recommend
 from pacjax.sales.regression import checked_half_life, settings_for
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 # At most this many entries of Θ are kept over all chains' draws, by thinning.
 _STORED_ENTRIES = 40_000_000
 _LEAST_DRAWS = 100
 
 
 @dataclasses.dataclass(frozen=True)
-class Fit:
+class Fit(Summarised):
     """A fitted market and next period's prices.
 
     Attributes:
@@ -64,6 +70,34 @@ class Fit:
         units = self.sales.units.mean()
         theta = pd.DataFrame(np.asarray(self.market.theta, float), units.index, units.index.rename("price_of"))
         return theta.mul(self.sales.prices.mean(), axis=1).div(units.where(units > 0), axis=0)
+
+    def to_xarray(self) -> xr.Dataset:
+        """The posterior's draws by product name, and the history as `price` and `units`."""
+        prices, products = self.sales.prices, list(self.sales.prices.columns)
+        history = {"price": prices.to_numpy(), "units": self.sales.units.to_numpy()}
+        named = self.posterior.to_xarray().assign_coords(product=products, price_of=products, period=list(prices.index))
+        return named.assign({name: (("period", "product"), values) for name, values in history.items()})
+
+    def to_pandas(self) -> pd.DataFrame:
+        """A copy of `next_prices`."""
+        return self.next_prices.copy()
+
+    def plot(self, ax: "Axes | None" = None, *, limit: float | None = None) -> "Axes":
+        """`pacjax.plot_theta` of the elasticities."""
+        return pacjax.plot_theta(self, limit=limit, ax=ax)
+
+    def _facts(self) -> dict[str, str]:
+        change = self.next_prices["recommended_price"] / self.next_prices["last_price"] - 1
+        facts = self.sales._facts() | {
+            "Converged": "yes" if self.posterior.converged else "NO",
+            "Next prices": f"{self.choice}, from {change.min():+.1%} to {change.max():+.1%} on the last ones",
+        }
+        if self.backtest is not None:
+            scores = self.backtest.mean()
+            facts["Forecast error"] = (
+                f"{scores['pacjax']:.3f} s.d., against {scores['own_price']:.3f} by own price alone"
+            )
+        return facts | numbered("Note", self.notes) | numbered("Caution", self.cautions)
 
 
 def fit(

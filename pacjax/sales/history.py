@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pacjax import _checks as check
+from pacjax._display import Summarised, numbered
 from pacjax._errors import HealthWarning, InputError, suggest
 from pacjax.sales.amounts import read_amounts
 from pacjax.sales.columns import Table, listed, locate, read_table
@@ -22,7 +23,7 @@ MIN_PERIODS = 5
 
 
 @dataclasses.dataclass(frozen=True)
-class Sales:
+class Sales(Summarised):
     """A checked history. Both tables have a row for each period, oldest first, and a column for each product.
 
     Attributes:
@@ -37,6 +38,13 @@ class Sales:
     last_prices: pd.Series
     decimals: int
     notes: tuple[str, ...]
+
+    def _facts(self) -> dict[str, str]:
+        periods, products = self.prices.index, self.prices.columns
+        return {
+            "Products": f"{len(products):,}: {', '.join(products[:8])}{', …' * (len(products) > 8)}",
+            "Periods": f"{len(periods):,}, from {periods[0]} to {periods[-1]}",
+        } | numbered("Note", self.notes)
 
 
 def read_sales(

@@ -57,6 +57,14 @@ def _by_seed(records: Records) -> Records:
     return {name: x[-1] if name in _FINAL else x.swapaxes(0, 1) for name, x in records.items()}
 
 
+@compiled
+def _play_in_turn(experiment: Experiment, key: PRNGKeyArray, blocks: Any, stops: Any) -> Records:
+    records = jax.lax.map(
+        lambda seeds: _by_seed(_advance(experiment, _start(experiment, key, seeds), stops)[1]), blocks
+    )
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), records)
+
+
 def _calls(periods: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
     """The stops of each call of `_advance`, padded to one length, and how many of them are checkpoints."""
     now, done = 0, 0
@@ -87,13 +95,8 @@ class Job:
 
     def traced(self, n_blocks: int) -> Records:
         """All blocks in turn as one JAX computation, for use inside a caller's jit or vmap."""
-
-        def block(seeds: Array) -> Records:
-            start = _start(self.experiment, self.key, seeds)
-            return _by_seed(_advance(self.experiment, start, np.append(0, self.periods))[1])
-
-        records = jax.lax.map(block, jnp.arange(n_blocks * self.block_size).reshape(n_blocks, -1))
-        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), records)
+        seeds = np.arange(n_blocks * self.block_size).reshape(n_blocks, -1)
+        return _play_in_turn(self.experiment, self.key, seeds, np.append(0, self.periods))
 
     def play(self, index: int, device: Any, played: Callable[[int], None] = lambda periods: None) -> Records:
         """One block on one device, as NumPy arrays. `played` hears of each stretch of periods."""

@@ -1,13 +1,28 @@
 """The result of a simulation."""
 
 import enum
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+import pacjax
+from pacjax._display import Summarised, batch_facts, named
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+    from matplotlib.axes import Axes
+
 Series = Float[Array, "seeds checkpoints"]
+
+_DIMENSIONS = {
+    **dict.fromkeys(("regret", "error", "acceptance", "divergences", "distance"), ("seed", "period")),
+    "prices": ("seed", "period", "product"),
+    **dict.fromkeys(("status", "optimal_revenue", "certified"), ("seed",)),
+}
 
 
 class Status(enum.IntEnum):
@@ -19,7 +34,7 @@ class Status(enum.IntEnum):
     INFEASIBLE_PRICE = 3
 
 
-class Run(eqx.Module):
+class Run(Summarised, eqx.Module):
     """Every seed's record at each checkpoint. A field that does not apply, or was not asked for, is None.
 
     Attributes:
@@ -60,6 +75,41 @@ class Run(eqx.Module):
         """Whether the confidence set held Θ."""
         return None if self.distance is None else jnp.asarray(self.distance <= 1)
 
+    def to_xarray(self) -> "xr.Dataset":
+        """The fields, over the dimensions `seed`, `period` and `product`, and `batch` for a run from vmap."""
+        import xarray as xr
+
+        fields = {name: (dimensions, getattr(self, name)) for name, dimensions in _DIMENSIONS.items()}
+        periods = np.reshape(self.periods, (-1, self.periods.shape[-1]))[0]
+        coordinates = {"seed": np.arange(self.status.shape[-1]), "period": periods}
+        return xr.Dataset(named(fields), coordinates, {"block_size": self.block_size})
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """A row for each seed and checkpoint. Recorded prices are the columns `price_0`, `price_1` and so on."""
+        data = self.to_xarray()
+        prices = {f"price_{index}": data["prices"][..., index] for index in range(data.sizes.get("product", 0))}
+        order = list(data["regret"].dims)
+        return data.drop_vars("prices", errors="ignore").assign(prices).to_dataframe(order).reset_index()
+
+    def plot(self, ax: "Axes | None" = None, *, logarithmic: bool = False) -> "Axes":
+        """`pacjax.plot_regret` of this run."""
+        return pacjax.plot_regret(self, logarithmic=logarithmic, ax=ax)
+
+    def _facts(self) -> dict[str, str]:
+        status, (*batch, n_seeds, n_checkpoints) = np.asarray(self.status), self.regret.shape
+        facts = {"Seeds": f"{n_seeds:,}", "Periods": f"{int(np.max(self.periods)):,}, with {n_checkpoints} checkpoints"}
+        if batch:
+            return batch_facts(tuple(batch)) | facts | {"Failed seeds": f"{np.count_nonzero(status)}"}
+        finals = {"Final regret": self.regret, "Final ‖Θ̂ − Θ‖": self.error, "Sampler's acceptance": self.acceptance}
+        for name, series in finals.items():
+            if series is not None and len(final := np.asarray(series, float)[status == Status.OK, -1]):
+                error = f" ± {final.std(ddof=1) / len(final) ** 0.5:.2g} (s.e.)" if len(final) > 1 else ""
+                facts[name] = (f"{final.mean():,.0f}" if abs(final.mean()) >= 1000 else f"{final.mean():.4g}") + error
+        facts["Health"] = describe_failures(status) or "no seed failed"
+        if not np.all(self.certified):
+            facts["Clairvoyant"] = "not certified for every seed, so regret may be understated"
+        return facts
+
 
 def describe_failures(status: np.ndarray) -> str:
     """Which seeds failed and how, such as "2 of 8 seeds failed: non finite (seeds 1, 5)"; "" if none did."""
@@ -69,4 +119,4 @@ def describe_failures(status: np.ndarray) -> str:
         if seeds.size:
             listed = ", ".join(map(str, seeds[:10])) + (", …" if seeds.size > 10 else "")
             parts.append(f"{fault.name.lower().replace('_', ' ')} (seeds {listed})")
-    return f"{np.count_nonzero(status)} of {status.size} seeds failed: {'; '.join(parts)}" if parts else ""
+    return f"{np.sum(status > 0)} of {status.size} seeds failed: {'; '.join(parts)}" if parts else ""

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from pacjax._errors import InputError
+from pacjax._errors import InputError, suggest
 from pacjax._files import read_text
 
 MAX_CELLS = 10_000
@@ -20,13 +20,30 @@ Table = dict[str, Any]
 Config = str | os.PathLike[str] | Mapping[str, Any]
 
 
+def bundled_configs() -> dict[str, Path]:
+    """By name, such as "quickstart" or "study/printed". A wheel has them in the package, and a checkout beside it."""
+    package = Path(__file__).parent.parent
+    folder = package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
+    return {path.relative_to(folder).with_suffix("").as_posix(): path for path in sorted(folder.rglob("*.toml"))}
+
+
+def _found(path: Path) -> Path:
+    """A file of the user's comes before a bundled config of that name."""
+    if path.suffix or (path.exists() and not path.is_dir()):
+        return path
+    bundled = bundled_configs()
+    if path.as_posix() not in bundled:
+        raise InputError(f"{path} is neither a file nor a bundled config. {suggest(path.as_posix(), bundled)}")
+    return bundled[path.as_posix()]
+
+
 def read_config(config: Config) -> tuple[Table, Path]:
     """The config's content, and the folder that its file names are relative to."""
     if isinstance(config, Mapping):
         return _plain(config), Path()
     if not isinstance(config, str | os.PathLike):
         raise InputError(f"config must be the path of a TOML file or a dictionary, but is {config!r:.60}.")
-    path = Path(config)
+    path = _found(Path(config))
     if path.suffix == ".json":
         raise InputError(f'{path} is not a config. Name a market file in a TOML config: [market] file = "{path.name}".')
     try:

@@ -1,14 +1,16 @@
 """The record of what a result folder holds. docs/formats.md describes it."""
 
+import contextlib
 import dataclasses
 import importlib.metadata
 import json
 import platform
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Self
 
 from pacjax._errors import InputError
-from pacjax._files import atomic_path, read_text
+from pacjax._files import atomic_path, check_format, read_text
 from pacjax.simulation.hardware import Hardware
 from pacjax.sweeps.cells import Cell
 from pacjax.sweeps.grid import Table
@@ -26,6 +28,16 @@ def environment() -> Table:
     return {"device": hardware.kind, "processor": platform.machine(), "versions": versions}
 
 
+@contextlib.contextmanager
+def _as_damage(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(
+            f"{path} is damaged, or is not pacjax's ({error}). Restore it, or use another folder."
+        ) from None
+
+
 @dataclasses.dataclass(frozen=True)
 class Manifest:
     config: Table
@@ -39,17 +51,13 @@ class Manifest:
         path = folder / NAME
         if not path.is_file():
             raise InputError(f"{folder} is not a result folder: it has no {NAME}. Give the --out folder of a run.")
-        try:
+        with _as_damage(path):
             content: dict[str, Any] = json.loads(read_text(path))
             version = content["format"]
-            if version == FORMAT:
-                cells = [Cell(**cell) for cell in content["cells"]]
-                return cls(content["config"], cells, content["files"], content["environments"])
-        except (ValueError, KeyError, TypeError) as error:
-            raise InputError(
-                f"{path} is damaged, or is not pacjax's ({error}). Restore it, or use another folder."
-            ) from None
-        raise InputError(f"{path} has format {version}, and this version reads format {FORMAT}. Upgrade pacjax.")
+        check_format(path, version, FORMAT)
+        with _as_damage(path):
+            cells = [Cell(**cell) for cell in content["cells"]]
+            return cls(content["config"], cells, content["files"], content["environments"])
 
     def to_json(self) -> str:
         cells = [vars(cell) for cell in self.cells]

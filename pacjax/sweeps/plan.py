@@ -10,7 +10,7 @@ import numpy as np
 
 from pacjax import _checks as check
 from pacjax._errors import InputError
-from pacjax._files import check_keys
+from pacjax._files import check_format, check_keys
 from pacjax.market_file import read_market
 from pacjax.markets.seller import Seller
 from pacjax.pricing.theory import AbstractGuarantee
@@ -48,8 +48,7 @@ def make_plan(
 ) -> Plan:
     content, base = read_config(config)
     content = overridden(content, overrides or {})
-    if check.count("format", content.get("format", CONFIG_FORMAT)) != CONFIG_FORMAT:
-        raise InputError(f"format is {content['format']}, and this version reads {CONFIG_FORMAT}. Upgrade pacjax.")
+    check_format("The config", check.count("format", content.get("format", CONFIG_FORMAT)), CONFIG_FORMAT)
     check_keys("", content, ("horizon", "seeds", "market", "policy"), (*RUN_DEFAULTS, *_SWEEP_KEYS))
     planner = _Planner(base, hardware)
     tables = expand(content)

@@ -108,7 +108,7 @@ def _resumed(folder: Path, stored: Manifest, plan: Plan, environment: Table) -> 
     environments = stored.environments
     if environment not in environments:
         changes = ", ".join(_changes(environments[-1], environment))
-        message = f"{folder} was begun elsewhere ({changes}). New blocks are valid, but may round differently."
+        message = f"{folder} was begun elsewhere ({changes}). New blocks are valid, but may differ from those there."
         warnings.warn(message, HealthWarning, stacklevel=2)
         environments = [*environments, environment]
     places = {name: (old.folder, old.block_size) for name, old in known.items()}

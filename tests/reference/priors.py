@@ -36,6 +36,14 @@ def shrinkage_components(n, spread):
     return [(1 / len(scales), -np.eye(n).ravel(), np.diag(np.where(np.eye(n), 0.25, s**2).ravel())) for s in scales]
 
 
+def leaning_components():
+    """The Gaussian mean of the cross effects is integrated out."""
+    own, fixed = np.eye(3).ravel(), np.arange(9) == 2
+    free, sizes = (1 - own) * ~fixed, 0.3 * np.exp(0.5 * stats.norm.ppf(_quantiles(2000)))
+    shared = 0.2**2 * np.outer(free, free) + np.diag(own / 4)
+    return [(1 / len(sizes), 0.1 * fixed - own, shared + np.diag(free * size**2)) for size in sizes]
+
+
 def mercer(points, length_scale=0.25, terms=24):
     """Eigenvalues and eigenfunctions of the Gaussian kernel under N(0, 0.5²)."""
     a, b = 1.0, 1 / (2 * length_scale**2)

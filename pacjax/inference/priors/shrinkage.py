@@ -56,10 +56,8 @@ class Shrinkage(AbstractPrior):
     ) -> tuple[Draw, None]:
         """τ and the cross effects scaled together: efficient while the data say little."""
         own_mean, own_variance = own_law(setting)
-        cross = with_diagonal(draw.values, 0.0)
-        with_own = jnp.sum(cross * likelihood.scatter, axis=1)
-        shear, _ = likelihood.shear(1 / own_variance, with_own, cross @ likelihood.mean)
-        direction = cross - jnp.diag(shear)
+        direction = likelihood.sheared(draw.values, 1 / own_variance)
+        shear = -jnp.diag(direction)
         curvature = jnp.sum(likelihood.squares(direction) / likelihood.variance + shear**2 / own_variance)
         own_slope = shear * (jnp.diag(draw.values) - own_mean) / own_variance
         slope = jnp.sum(likelihood.slope(draw.values, direction) + own_slope)
