@@ -23,8 +23,8 @@ class Summarised:
         facts = self._facts()
         return "\n".join([type(self).__name__, *(f"  {name}: {text}" for name, text in facts.items())])
 
-    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
-        printer.text(str(self))
+    def _repr_mimebundle_(self, **_: Any) -> dict[str, str]:
+        return {"text/plain": str(self), "text/html": self._repr_html_()}
 
     def _repr_html_(self) -> str:
         left, facts = 'style="text-align:left"', self._facts().items()

@@ -4,6 +4,7 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
+os.environ["MPLBACKEND"] = "agg"
 jax.config.update("jax_num_cpu_devices", 2)
 # Each device compiles its own programs, so only the tests that are about devices use both.
 jax.config.update("jax_default_device", jax.devices()[0])

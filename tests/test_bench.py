@@ -29,13 +29,16 @@ def read(path):
 
 def test_bench_samplers_leaves_the_device_to_its_workers(tmp_path):
     script = """
+import os
 import sys
-from jax._src import xla_bridge
+import jax
 from pacjax.cli import main
+jax.config.update("jax_platforms", "absent")  # Starting this backend would raise.
+before = dict(os.environ)
 try:
     main(sys.argv[1:])
 finally:
-    assert not xla_bridge.backends_are_initialized()
+    assert os.environ.get("JAX_PLATFORMS") == before.get("JAX_PLATFORMS")
 """
     options = "--prior", "l0", "--sampler", "hmc, gibbs", "--chains", "8", "--out", tmp_path, *TINY
     ended = subprocess.run(
@@ -78,7 +81,7 @@ def test_a_case_that_is_killed_or_interrupted_loses_no_other(tmp_path, capsys, m
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ("samplers --prior lo", "Did you mean 'l0'"),
+        ("samplers --prior shrink", "Did you mean 'shrinkage'"),
         ("samplers --chains 4,x", "--chains must be whole numbers"),
         ("samplers --draws 3", "--draws must be at least 8"),
         ("simulate --seeds 1,000", "--seeds must be whole numbers"),
@@ -122,7 +125,7 @@ def test_the_numpy_loop_has_the_same_regret(sampler):
 
 @pytest.mark.parametrize(("library", "raw", "centred"), [("blackjax", False, True), ("NumPyro", True, False)])
 def test_stock_nuts_samples_the_same_posterior(library, raw, centred):
-    problem, exact = samplers.prepare("shrinkage", 3, 2000)
+    problem, exact = samplers.prepare("shrinkage", 3, 400)
     target = stock_nuts.Target(problem, raw=raw, centred=centred)
     sampler = rivals.LIBRARIES[library](target, 200)
     gaps = np.asarray(stock_nuts.StockChains(target, sampler, stock_nuts.tune(sampler, 40), 100)().theta) - exact.mean

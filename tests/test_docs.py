@@ -1,16 +1,25 @@
 import re
+import shlex
 import shutil
 import tomllib
 from pathlib import Path
 
 import pytest
+import typer
+from matplotlib import pyplot
 
 import pacjax as pj
+from pacjax.cli import app
 from pacjax.simulation.hardware import Hardware
 from pacjax.sweeps.plan import make_plan
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -26,5 +35,25 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
         else:
             Path("market.json").write_text(code)
             assert pj.load_market("market.json").clairvoyant().certified
-    targets = re.findall(r"\]\((?!https:)([^)#]+)", text)
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    pyplot.close("all")
+    for name, anchor in re.findall(r"\]\((?!https:)([^)#]+)#?([^)]*)", text):
+        assert (page.parent / name).exists(), name
+        assert not anchor or anchor in anchors(page.parent / name), anchor
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_commands_in_the_docs_parse(page):
+    """Whole commands take too long here. `make test-package` runs `run` and `fit`, and test_bench.py the rest."""
+    blocks = re.findall(r"^```sh\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+    for line in "".join(blocks).splitlines():
+        words, command = shlex.split(re.sub(r"\[(--[^\]]*)\]", r"\1", line), comments=True), typer.main.get_command(app)
+        if words[0] == "make":
+            assert f"\n{words[1]}:" in (ROOT / "Makefile").read_text()
+        elif words.pop(0) == "pacjax":
+            while hasattr(command, "commands"):
+                command = command.commands[words.pop(0)]
+            assert command.make_context("pacjax", words).params
+
+
+def test_the_citation_names_this_version():
+    assert f"\nversion: {pj.__version__}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")

@@ -49,7 +49,7 @@ def test_a_summary_leaves_failed_seeds_out_and_names_them():
     fields = {name: getattr(run, name) for name in ("periods", "optimal_revenue", "certified", "block_size")}
     failed = pj.Run(regret=run.regret.at[1].set(jnp.nan), status=run.status.at[1].set(1), **fields)
     final = np.delete(np.asarray(run.regret[:, -1], float), 1)
-    for text in str(failed), failed._repr_html_():
+    for text in failed._repr_mimebundle_().values():
         assert f"{final.mean():.4g} ± {stats.sem(final):.2g}" in text
         assert "1 of 5 seeds failed: non finite (seeds 1)" in text
 

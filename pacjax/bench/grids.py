@@ -1,4 +1,4 @@
-"""Measure every combination of some settings, each in a fresh process. Nothing here starts a JAX backend."""
+"""Measure every combination of some settings, each in a fresh process."""
 
 import functools
 import itertools

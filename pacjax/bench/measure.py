@@ -63,10 +63,7 @@ def machine() -> Row:
 
 
 def in_fresh_process(function: Callable[..., T], *arguments: Any) -> T:
-    """Call `function` where nothing is compiled, cached or allocated yet.
-
-    Pass and return NumPy arrays, not JAX's: a parent that starts a backend takes the accelerator from its children.
-    """
+    """Call `function` where nothing is compiled, cached or allocated yet."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _start_cold) as pool:
         return pool.submit(function, *arguments).result()
 

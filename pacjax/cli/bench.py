@@ -28,6 +28,7 @@ def samplers(
     out: Out = _OUT,
 ) -> None:
     """Time the samplers on the history of a simulated run, and check them against the exact posterior."""
+    _leave_accelerators()
     from pacjax._checks import count
     from pacjax.bench import grids
     from pacjax.report.bench import samplers_figure, samplers_table
@@ -54,6 +55,7 @@ def simulate(
     out: Out = _OUT,
 ) -> None:
     """Time simulations of PacOFU against the numbers of products and seeds."""
+    _leave_accelerators()
     from pacjax._checks import count
     from pacjax.bench import grids
     from pacjax.report.bench import simulate_figure, simulate_table
@@ -67,6 +69,16 @@ def simulate(
     settings = {"horizon": count("--horizon", horizon), "repeats": count("--repeats", repeats)}
     rows = grids.simulator_rows(cases, **settings)
     _record(out / "simulate.json", settings, len(cases), rows, simulate_table, simulate_figure)
+
+
+def _leave_accelerators() -> None:
+    """Importing blackjax starts a backend, which would take an accelerator from the processes that measure.
+
+    They do not inherit this setting.
+    """
+    import jax
+
+    jax.config.update("jax_platforms", "cpu")
 
 
 def _items(text: str) -> list[str]:
