@@ -125,6 +125,11 @@ def when(condition: Bool[Array, ""], function: Callable[[T], T], state: T) -> T:
     return jax.lax.cond(_anywhere(condition), lambda old: select(condition, function(old), old), lambda old: old, state)
 
 
+def strongly_typed(tree: T) -> T:
+    """Leaves with the types that a loop gives back, so that a call which continues the loop does not compile again."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), tree)
+
+
 def in_default_precision(tree: T) -> T:
     """Cast floating leaves to the type that JAX's `jax_enable_x64` setting now asks for."""
     dtype = jnp.result_type(float)

@@ -47,8 +47,8 @@ class Problem(NamedTuple):
 def problem_for(prior: AbstractPrior, n_products: int, n_periods: int) -> Problem:
     """The history of a run of `PacOFU(prior)`. Its prices settle, which makes the posterior badly conditioned."""
     market = market_for(prior, n_products)
-    prices, demands = _history(market, PacOFU(prior), n_periods)
-    return jax.tree.map(np.asarray, Problem(prices, demands, market.baseline, market.noise.scale, market.features))  # type: ignore[arg-type]
+    history = _history(market, PacOFU(prior), n_periods)
+    return Problem(*jax.tree.map(np.asarray, (*history, market.baseline, market.noise.scale, market.features)))
 
 
 @compiled

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from pacjax._compile import compiled
+from pacjax._numerics import strongly_typed
 from pacjax._random import fast_key
 from pacjax.bench.exact import Moments, exact_moments
 from pacjax.bench.measure import Row, peak_memory, spread, timed
@@ -57,8 +58,7 @@ class Chains:
 def _start(kernel: Kernel, scales: Scales, keys: PRNGKeyArray) -> tuple[PRNGKeyArray, Chain]:
     def start(key: PRNGKeyArray) -> tuple[PRNGKeyArray, Chain]:
         start_key, step_key = jax.random.split(fast_key(key))
-        # Strong types, as after a transition, so that the second call does not compile again.
-        return step_key, jax.tree.map(lambda x: jnp.asarray(x, x.dtype), kernel.start(start_key, scales))
+        return step_key, strongly_typed(kernel.start(start_key, scales))
 
     return jax.vmap(start)(keys)
 
@@ -89,7 +89,7 @@ def assess(stretches: Sequence[Stretch], seconds: Sequence[float], exact: Moment
     mean, variance = theta.mean(axis=(0, 1), dtype=float), theta.var(axis=(0, 1), dtype=float)
     # A chain that swings from side to side estimates means well, and only the squares show its faults.
     worst = {"entries": _worst(theta), "squares": _worst((theta - mean.astype(theta.dtype)) ** 2)}
-    if support is not None and support.any(axis=(0, 1))[~support.all(axis=(0, 1))].any():
+    if support is not None and (support != support[0, 0]).any():
         size = support.sum(axis=(2, 3), keepdims=True)
         worst |= {"support": _worst(support.astype(theta.dtype)), "support_size": _worst(size.astype(theta.dtype))}
     ess, rhat = np.array(list(worst.values()), float).T

@@ -131,7 +131,7 @@ def _record(
     print(f"Cases: {n_cases:,}, each compiled afresh. Leave the machine otherwise idle.", file=sys.stderr)
     rows: list[dict[str, Any]] = []
     try:
-        about = {"machine": in_fresh_process(machine), "settings": settings, "cases": n_cases}
+        about: dict[str, Any] = {"machine": in_fresh_process(machine), "settings": settings, "cases": n_cases}
         for row in measured:
             rows.append(row)
             save(path, about | {"rows": rows}, figure)
@@ -139,6 +139,6 @@ def _record(
     except KeyboardInterrupt:
         fail(f"Interrupted. Finished cases are in {path}." if rows else "Interrupted.", 130)
     show(table(rows))
-    print("{device} × {lanes}, {precision}.".format(**about["machine"]), f"Wrote {path} and {path.stem}.png.")  # type: ignore[arg-type]
+    print("{device} × {lanes}, {precision}.".format(**about["machine"]), f"Wrote {path} and {path.stem}.png.")
     if any("failure" in row or row.get("seeds_failed") for row in rows):
         fail(f"warning: Some cases or seeds failed. {path.name} says which.", FAILED_SEEDS)

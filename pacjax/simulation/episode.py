@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from pacjax import _checks as check
 from pacjax._errors import InputError
-from pacjax._numerics import Sum, norm
+from pacjax._numerics import Sum, norm, strongly_typed
 from pacjax._random import fast_key
 from pacjax.markets.market import AbstractMarket, Market
 from pacjax.markets.quadratic import Optimum
@@ -80,9 +80,7 @@ class Experiment(eqx.Module):
         optimum = market.clairvoyant()
         state = self.policy.init(jax.random.fold_in(key, _INIT), told(market.seller(), self.known_baseline))
         progress = Progress(state, jnp.zeros_like(optimum.price), Sum.of(jnp.zeros(())), jnp.ones((), bool))
-        # Strong types, so that the state that comes back from the period loop has the same ones.
-        progress = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), progress)
-        return Episode(key, None if market is self.source else market, optimum, progress)
+        return Episode(key, None if market is self.source else market, optimum, strongly_typed(progress))
 
     def _market_of(self, episode: Episode) -> AbstractMarket:
         return drawn(self.source, episode.key) if episode.market is None else episode.market
