@@ -27,7 +27,7 @@ test-lowest:
 	$(MAKE) VENV=.venv-lowest test
 
 notebooks: $(VENV)/.installed-dev
-	$(VENV)/bin/jupyter-execute --inplace --NotebookClient.record_timing=False notebooks/*.ipynb
+	$(VENV)/bin/jupyter-execute --inplace notebooks/*.ipynb
 
 $(VENV)/bin/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else "pacjax needs Python 3.11 or later: try make PYTHON=python3.11")'
