@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 
 import pacjax as pj
 from pacjax.bench.exact import exact_moments
@@ -32,6 +33,23 @@ def test_moments_match_a_mixture_over_the_whole_of_theta(name, n_periods, spread
     # The reference's own quadrature is a midpoint rule.
     np.testing.assert_allclose(exact.mean, mean, atol=3e-4)
     np.testing.assert_allclose(exact.variance, square - mean**2, rtol=3e-3)
+
+
+@pytest.mark.parametrize(("scale", "spread", "size"), [(0.01, 0.2, 0.5), (100.0, 0.5, 0.0)], ids=["above", "below"])
+def test_moments_hold_where_the_data_pull_the_scale_far_from_its_prior(scale, spread, size):
+    n, log_scales = 6, np.linspace(-8, 8, 1601)
+    rng = np.random.default_rng(0)
+    data = history(rng, rng.uniform(-size, size, (n, n)) - np.eye(n), 2000, 0.3)
+    weights = stats.norm.pdf(log_scales, np.log(scale), spread)
+    components = [
+        (weight, -np.eye(n).ravel(), np.diag(np.where(np.eye(n), 0.25, (np.exp(point) / n) ** 2).ravel()))
+        for point, weight in zip(log_scales, weights, strict=True)
+        if weight > 0
+    ]
+    mean, square, _ = posteriors.exact(components, *data, NOISE)
+    exact = exact_moments(pj.priors.Shrinkage(scale=scale, spread=spread), problem(*data))
+    np.testing.assert_allclose(exact.mean, mean, atol=1e-6)
+    np.testing.assert_allclose(exact.variance, square - mean**2, rtol=1e-4)
 
 
 @given(st.integers(1, 3), st.integers(1, 50), st.floats(0.05, 0.95), st.integers(0, 10**6))

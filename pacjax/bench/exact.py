@@ -96,7 +96,8 @@ def _over_scalar(prior: Any, scales: Scales, curvatures: np.ndarray, slopes: np.
     if isinstance(prior, AbstractSpectral):
         return _integrate(given, *sorted([0.0, 30.0 * prior._side]))
     centre, reach = np.log(float(prior.scale)), 8 * float(prior.spread)
-    return _integrate(given, centre - reach, centre + reach)
+    # The data can pull τ far outside a narrow prior, so the range also covers all plausible sizes.
+    return _integrate(given, min(centre - reach, -8.0), max(centre + reach, 8.0))
 
 
 def _gaussian(
