@@ -25,7 +25,8 @@ class L0(AbstractPrior):
     that the baseline and the price set suggest.
 
     Args:
-        alpha: α in (0, 1). The prior expects about (N + 1) α / (1 − α) cross effects.
+        alpha: α in (0, 1). The prior expects about (N + 1) α / (1 − α) cross effects, or fewer
+            where that nears N² − N.
         slab: The standard deviation of a cross effect that is present, relative to a typical
             own-price slope.
         printed: Follow the paper instead: any entry may leave the support, and those in it are
