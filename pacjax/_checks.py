@@ -1,7 +1,8 @@
 """Argument checks. Shapes are always checked; values only when they are not being traced."""
 
 import numbers
-from collections.abc import Callable, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar, cast
 
 import jax
@@ -108,9 +109,18 @@ def choice(name: str, value: Any, options: Sequence[str]) -> str:
 
 def instance(name: str, value: T, kind: type, example: str) -> T:
     if not isinstance(value, kind):
-        given = f"the class {value.__name__}" if isinstance(value, type) else f"{value!r:.60}"
-        raise InputError(f"{name} must be an object such as {example}, but is {given}.")
+        raise InputError(f"{name} must be an object such as {example}, but is {_described(value)}.")
     return value
+
+
+def _described(value: Any) -> str:
+    """A short value itself, and otherwise its type, with the module since a prior and a generator may share a name."""
+    if isinstance(value, type):
+        return f"the class {value.__name__}"
+    shown, kind = repr(value), type(value)
+    if len(shown) <= 60 and "\n" not in shown:
+        return shown
+    return f"of type {kind.__module__}.{kind.__name__}".replace("builtins.", "")
 
 
 def per_product(name: str, value: Array, n_products: int) -> Array:
@@ -122,6 +132,16 @@ def per_product(name: str, value: Array, n_products: int) -> Array:
             f"{name} has {value.shape[0]} values for {n_products} products. Give one number, or one for each product."
         )
     return jnp.full(n_products, value) if is_traced(value) else jax.device_put(np.full(n_products, value))
+
+
+def product_names(products: Any, n_products: int) -> tuple[str, ...]:
+    names = tuple(products) if isinstance(products, Iterable) and not isinstance(products, str) else ()
+    if len(names) != n_products or not all(isinstance(name, str) for name in names):
+        raise InputError(f"products must be a list of {n_products} names, but is {products!r:.60}.")
+    name, times = Counter(names).most_common(1)[0]
+    if times > 1:
+        raise InputError(f"products holds {name!r} {times} times. Give each product its own name.")
+    return tuple(map(str, names))
 
 
 def square(name: str, value: Any) -> Array:

@@ -56,7 +56,7 @@ def refuse_file(folder: Path) -> None:
 
 
 def check_format(subject: object, found: Any, readable: int) -> None:
-    if found != readable:
+    if found not in range(1, readable + 1):
         raise InputError(f"{subject} has format {found}, and this version reads format {readable}. Upgrade pacjax.")
 
 

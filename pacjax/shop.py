@@ -4,22 +4,24 @@ import dataclasses
 import json
 import os
 import warnings
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, Self
 
 import equinox as eqx
 import jax
 import numpy as np
+import pandas as pd
 
 from pacjax import _checks as check
-from pacjax._errors import HealthWarning, InputError
+from pacjax._errors import HealthWarning, InputError, suggest
 from pacjax._files import DAMAGE, atomic_path, check_format, read_arrays
 from pacjax._numerics import in_default_precision
 from pacjax.market_file import seller_content, seller_from
 from pacjax.markets.seller import Seller
 from pacjax.pricing.policies.base import AbstractPolicy
 
-FORMAT = 1
+FORMAT = 2
 
 _INIT, _PRICE, _UPDATE = range(3)
 
@@ -31,15 +33,21 @@ class Shop:
         policy: One of `pacjax.policies`, or your own.
         seller: What the policy is told.
         seed: For the policy's random numbers.
+        products: A name for each product, in the seller's order. With them, `observe` matches the labels of a
+            Series, DataFrame or dictionary by name. Without them, it goes by position alone.
 
     Attributes:
+        products: Those names, or None. `price` follows their order.
         state: The policy's state, as for `policy.estimate(shop.state)`.
     """
 
-    def __init__(self, policy: AbstractPolicy, seller: Seller, *, seed: int = 0) -> None:
+    def __init__(
+        self, policy: AbstractPolicy, seller: Seller, *, seed: int = 0, products: Iterable[str] | None = None
+    ) -> None:
         self._policy = check.instance("policy", policy, AbstractPolicy, "pacjax.policies.Greedy()")
         self._seller = in_default_precision(check.instance("seller", seller, Seller, "pacjax.Seller(...)"))
         self._seed = check.count("seed", seed, 0)
+        self.products = None if products is None else check.product_names(products, self._seller.n_products)
         self._history: list[np.ndarray] = []
         self.state = policy.init(self._key(_INIT), self._seller)
 
@@ -61,9 +69,8 @@ class Shop:
 
     def observe(self, price: Any, demand: Any) -> None:
         """Learn from the price that was charged and the demand that followed, or from a row for each period."""
-        prices, demands = (
-            np.atleast_2d(check.array(*item, 0, 1, 2)) for item in (("price", price), ("demand", demand))
-        )
+        price, demand = self._in_order("price", price), self._in_order("demand", demand)
+        prices, demands = np.atleast_2d(price, demand)
         if prices.shape != demands.shape or prices.shape[1] != self._seller.n_products:
             raise InputError(
                 f"price has shape {np.shape(price)} and demand has shape {np.shape(demand)}. "
@@ -73,11 +80,27 @@ class Shop:
             self.state = self._policy.update(self._key(_UPDATE), self.state, *map(jax.device_put, observed))
             self._history.append(observed)
 
+    def _in_order(self, name: str, values: Any) -> np.ndarray:
+        if self.products is not None and isinstance(values, Mapping | pd.Series | pd.DataFrame):
+            labels = list(map(str, values.columns if isinstance(values, pd.DataFrame) else values.keys()))
+            for label in labels:
+                if label not in self.products:
+                    raise InputError(f"{name} names {label!r}, which the shop lacks. {suggest(label, self.products)}")
+            for product in self.products:
+                if (count := labels.count(product)) != 1:
+                    raise InputError(f"{name} has {count} values for {product!r}. Give one for each product.")
+            order = [labels.index(product) for product in self.products]
+            if isinstance(values, Mapping):
+                return np.asarray(check.array(name, list(values.values()), 1, 2))[order].T
+            return np.asarray(check.array(name, values, 1, 2))[..., order]
+        return np.asarray(check.array(name, values, 0, 1, 2))
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the seller, the history and the state to one file, whole or not at all."""
         header = {
             "format": FORMAT,
             "seed": self._seed,
+            "products": self.products,
             "seller": seller_content(self._seller),
             "policy": _describe(self._policy),
         }
@@ -102,7 +125,7 @@ class Shop:
         except DAMAGE:
             raise InputError(f"{path} is damaged, or was not written by Shop.save. Restore it from a copy.") from None
         check_format(path, version, FORMAT)
-        shop = cls(policy, seller_from(header["seller"]), seed=header["seed"])
+        shop = cls(policy, seller_from(header["seller"]), seed=header["seed"], products=header.get("products"))
         fresh = _leaves(shop.state)
         if header["policy"] == _describe(policy) and _layout(arrays) == _layout(fresh):
             leaves = [_like(leaf, arrays[name]) for name, leaf in fresh.items()]

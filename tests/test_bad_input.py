@@ -74,6 +74,8 @@ CASES = [
         ),
         "needs Gaussian or uniform noise",
     ),
+    (lambda: pj.policies.PacOFU(pj.generators.L0(3)), r"but is of type \S*generators.L0\.$"),
+    (lambda: pj.plot_regret([MARKET]), r"but is of type list\.$"),
     (lambda: pj.plot_regret([]), "runs must be an object such as"),
     (lambda: pj.plot_regret(pj.Run(*np.ones((5, 2, 2, 2)), block_size=1)), "a batch from vmap"),
     (lambda: pj.load_market("absent.json"), "Cannot read absent.json"),

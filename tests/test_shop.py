@@ -5,6 +5,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import pacjax as pj
@@ -44,6 +45,31 @@ def test_a_file_of_format_1_opens_whole():
     assert (shop.periods, history.shape) == (12, (12, 2, 2))
     np.testing.assert_allclose(shop.state.ledger.means.demand.value, history[:, 1].mean(axis=0), rtol=1e-5)
     assert SELLER.prices.contains(shop.price())
+    assert shop.products is None
+
+
+def test_a_file_of_format_2_opens_whole():
+    shop = pj.Shop.load(STORED.with_name("shop-2.npz"), pj.policies.Greedy())
+    assert (shop.periods, shop.products) == (2, ("tea", "cake"))
+    np.testing.assert_allclose(shop.state.ledger.means.demand.value, [0.6, 0.3], rtol=1e-5)
+
+
+def test_labels_are_matched_by_name_after_a_restart(tmp_path):
+    pj.Shop(Wanderer(), SELLER, products=["tea", "cake"]).save(tmp_path / "state")
+    shop = pj.Shop.load(tmp_path / "state", Wanderer())
+    shop.observe([1, 2], pd.Series({"cake": 4, "tea": 3}))
+    shop.observe({"cake": 2, "tea": 1}, {"tea": 3, "cake": 4})
+    shop.observe(pd.DataFrame({"cake": [2] * 3, "tea": [1] * 3}), {"cake": [4] * 3, "tea": [3] * 3})
+    for demand, message in [
+        ({"tee": 1, "cake": 1}, "Did you mean 'tea'"),
+        ({"tea": 1}, "0 values for 'cake'"),
+        (pd.Series(1, ["tea", "cake", "tea"]), "2 values for 'tea'"),
+    ]:
+        with pytest.raises(pj.InputError, match=message):
+            shop.observe([1, 2], demand)
+    shop.save(tmp_path / "state")
+    with np.load(tmp_path / "state") as stored:
+        assert stored["history"].tolist() == [[[1, 2], [3, 4]]] * 5
 
 
 def test_another_policy_or_precision_is_rebuilt_from_the_history(tmp_path):
@@ -87,7 +113,7 @@ def test_bad_input_changes_nothing(tmp_path, monkeypatch):
             shop.observe(np.ones_like(demand), demand)
     assert shop.periods == 0
     with monkeypatch.context() as patch:
-        patch.setattr(shops, "FORMAT", 2)
+        patch.setattr(shops, "FORMAT", shops.FORMAT + 1)
         shop.save(tmp_path / "later")
     (tmp_path / "cut").write_bytes(STORED.read_bytes()[:-99])
     for name, message in ("later", "Upgrade pacjax"), ("cut", "damaged"), ("absent", "Cannot read"):

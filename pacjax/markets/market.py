@@ -1,7 +1,6 @@
 """Markets: what a policy is simulated against."""
 
 import abc
-from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
@@ -10,7 +9,6 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from pacjax import _checks as check
 from pacjax._compile import compiled
-from pacjax._errors import InputError
 from pacjax.markets.noise import AbstractNoise, Gaussian
 from pacjax.markets.price_sets import AbstractPriceSet, Box
 from pacjax.markets.quadratic import Optimum
@@ -98,7 +96,7 @@ class Market(AbstractMarket):
         )
         self.prices, self.noise = known.prices, known.noise
         self.features, self.costs = known.features, known.costs
-        self.products = None if products is None else _names(products, n_products)
+        self.products = None if products is None else check.product_names(products, n_products)
 
     @property
     def n_products(self) -> int:
@@ -131,13 +129,3 @@ class Market(AbstractMarket):
     @compiled
     def _response(self, price: Array) -> Array:
         return self.theta @ price
-
-
-def _names(products: Any, n_products: int) -> tuple[str, ...]:
-    names = tuple(products) if isinstance(products, Iterable) and not isinstance(products, str) else ()
-    if len(names) != n_products or not all(isinstance(name, str) for name in names):
-        raise InputError(f"products must be a list of {n_products} names, but is {products!r:.60}.")
-    name, times = Counter(names).most_common(1)[0]
-    if times > 1:
-        raise InputError(f"products holds {name!r} {times} times. Give each product its own name.")
-    return tuple(map(str, names))
