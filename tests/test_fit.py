@@ -15,6 +15,7 @@ from scipy import optimize
 import pacjax as pj
 from benchmarks import calibration
 from benchmarks.synthetic_sales import simulate_sales
+from pacjax.sales.cautions import about_prices
 from pacjax.sales.regression import settings_for
 from pacjax.simulation.hardware import Hardware
 from pacjax.sweeps.plan import make_plan
@@ -172,11 +173,15 @@ def test_the_command_writes_files_that_other_tools_open_and_names_stay_text(tmp_
     ("options", "message"),
     [
         ({"choice": "greeedy"}, "Did you mean 'greedy'"),
-        ({"max_change": 10}, "max_change must be a share"),
+        ({"max_change": 10}, r"--max-change \(max_change in Python\) must be a share"),
         ({"half_life": 0}, "half_life must be at least 4"),
         ({"limits": {"Blak tea (synthetic)": (1, 2)}}, "no product 'Blak tea.*Did you mean 'Black"),
         ({"limits": {NAMES[0]: (3, 2)}}, "0 ≤ low ≤ high"),
         ({"costs": {NAMES[0]: 1}}, "lacks the cost of"),
+        ({"costs": dict.fromkeys(["Biscuit (synthetic)", *NAMES[1:]], 1)}, "It has 'Biscuit .*which the sales lack"),
+        ({"costs": [1] * 6}, "costs must be given by product name"),
+        ({"limits": (1, 2)}, "limits must be given by product name"),
+        ({"features": np.ones(6)}, "features must be given by product name"),
         ({"costs": dict.fromkeys(NAMES, -1)}, "must be 0 or more"),
         ({"features": dict.fromkeys(NAMES, "red")}, "cannot be read as a number"),
         ({"prior": pj.priors.SpectralPowers()}, "needs product features"),
@@ -186,6 +191,15 @@ def test_bad_options_are_refused_before_sampling(compilations, options, message)
     with pytest.raises(pj.InputError, match=message):
         pj.fit(SALES, **options)
     assert not compilations
+
+
+def test_a_price_far_from_the_usual_one_gets_a_caution():
+    frame = pd.read_csv(EXAMPLE)
+    frame.loc[17, "price"] *= 100
+    with pytest.warns(pj.HealthWarning, match="rows 17 "):
+        sales = pj.read_sales(frame)
+    assert [f"may decide the fit for {frame['product'][17]}." in text for text in about_prices(sales)] == [True]
+    assert not about_prices(SALES)
 
 
 def test_features_reach_a_spectral_prior_by_name():

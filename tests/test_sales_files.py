@@ -238,3 +238,30 @@ def test_size_limits(save, monkeypatch, limit, message):
     monkeypatch.setattr(sheets, limit, 10)
     with pytest.raises(pj.InputError, match=message):
         read(save([HEADER, *rows() * 9]))
+
+
+@pytest.mark.parametrize(
+    ("place", "value", "note"),
+    [
+        (2, "275", "Prices far from the product's usual one were kept, in rows 6 (007, 275)."),
+        (2, "0.275", "Prices far from the product's usual one were kept, in rows 6 (007, 0.275)."),
+        (3, "123500", "Units far above all the product's others were kept, in rows 6 (007, 123500)."),
+        (2, "0.90", None),
+        (3, "9000", None),
+    ],
+)
+def test_a_slipped_decimal_mark_is_pointed_out_and_a_promotion_is_not(save, place, value, note):
+    table = rows()
+    table[4][place] = value
+    sales = read(save([HEADER, *table]))
+    assert [text.partition(" If ")[0] for text in sales.notes] == ([note] if note else [])
+    assert (sales.prices, sales.units)[place - 2].iloc[1, 0] == float(value)
+
+
+def test_a_misspelt_product_is_pointed_out(save):
+    table = rows()
+    table[5][1] = "Cafe; crème"
+    with pytest.raises(pj.InputError, match=r"Is 'Cafe; crème' a misspelling of 'Café; crème'\?"):
+        read(save([HEADER, *table]))
+    assert "misspelling" in read(save([HEADER, *table]), missing="zero").notes[0]
+    assert "misspelling" not in read(save([HEADER, *rows()[:6], *rows()[7:]])).notes[0]

@@ -1,5 +1,7 @@
 """Features, unit costs and price limits: tables with a row for each product."""
 
+import difflib
+import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,10 +14,12 @@ from pacjax.sales.columns import Table, listed, locate, matches, read_table
 from pacjax.sales.history import product_names
 
 
-def _table(source: Any, columns: list[str] | None) -> Table:
+def _table(name: str, source: Any, columns: list[str] | None) -> Table:
     """A file, a DataFrame indexed by product or with such a column, or a mapping from product to values."""
+    if not isinstance(source, Mapping | pd.Series | pd.DataFrame | str | os.PathLike):
+        raise InputError(f"{name} must be given by product name: a dictionary, Series, DataFrame or file.")
     if isinstance(source, Mapping | pd.Series):
-        rows = {name: list(value) if np.ndim(value) else [value] for name, value in source.items()}
+        rows = {product: list(value) if np.ndim(value) else [value] for product, value in source.items()}
         if columns and any(len(row) != len(columns) for row in rows.values()):
             raise InputError(f"Give each product its {' and '.join(columns)}.")
         source = pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("product")
@@ -33,13 +37,17 @@ def _by_product(table: Table, places: list[int], products: list[str], notes: lis
 
 def _complete(table: Table, values: np.ndarray, products: list[str], what: str) -> np.ndarray:
     if lacking := [name for name, row in zip(products, values, strict=True) if np.isnan(row).any()]:
-        raise InputError(f"{table.sheet.name} lacks {what} of {listed(lacking)}. Add them, spelt as in the sales.")
+        nearest = difflib.get_close_matches(lacking[0], sorted(set(product_names(table)) - set(products)), n=1)
+        hint = f" It has {nearest[0]!r}, which the sales lack." if nearest else ""
+        raise InputError(
+            f"{table.sheet.name} lacks {what} of {listed(lacking)}.{hint} Add them, spelt as in the sales."
+        )
     return values
 
 
 def read_features(source: Any, products: list[str], notes: list[str]) -> np.ndarray:
     """Every named column but the product's is a feature."""
-    table = _table(source, None)
+    table = _table("features", source, None)
     places = [place for place, name in enumerate(table.sheet.header) if name and place != table.places["product"]]
     if not places:
         raise InputError(f"{table.sheet.name} has no column beside the product's. Add one for each feature.")
@@ -47,7 +55,7 @@ def read_features(source: Any, products: list[str], notes: list[str]) -> np.ndar
 
 
 def read_costs(source: Any, products: list[str], notes: list[str]) -> np.ndarray:
-    table = _table(source, ["cost"])
+    table = _table("costs", source, ["cost"])
     place = locate(table.sheet, "cost", None, notes, "Call one 'cost'.")
     costs = _complete(table, _by_product(table, [place], products, notes), products, "the cost")[:, 0]
     for index in np.flatnonzero(costs < 0):
@@ -57,7 +65,7 @@ def read_costs(source: Any, products: list[str], notes: list[str]) -> np.ndarray
 
 def read_limits(source: Any, products: list[str], notes: list[str]) -> np.ndarray:
     """A low and a high for each product, with NaN where none is given."""
-    table = _table(source, ["low", "high"])
+    table = _table("limits", source, ["low", "high"])
     given = [role for role in ("low", "high") if matches(table.sheet.header, role)] or ["low"]
     places = [locate(table.sheet, role, None, notes, "Call them 'low' and 'high'.") for role in given]
     # A misspelt name would otherwise leave its product without the limit that was meant for it.

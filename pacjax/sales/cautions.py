@@ -7,6 +7,7 @@ from pacjax.markets.market import Market
 from pacjax.sales.columns import listed
 from pacjax.sales.history import Sales
 from pacjax.sales.regression import Settings
+from pacjax.sales.slips import odd_prices
 
 # Two prices with a correlation beyond this count as having moved together.
 _TOGETHER = 0.99
@@ -33,6 +34,8 @@ def about_settings(settings: Settings) -> list[str]:
 
 def about_prices(sales: Sales) -> list[str]:
     cautions, moved = [], sales.prices.max() > sales.prices.min()
+    if odd := list(moved.index[odd_prices(sales.prices, sales.prices.median()).any()]):
+        cautions.append(f"A price far from the usual one may decide the fit for {listed(odd)}. Check it for a slip.")
     if unsold := list(moved.index[never_sold(sales)]):
         cautions.append(f"There are no sales of {listed(unsold)} to fit, so the last price is kept. See --exclude.")
     if not moved.all():

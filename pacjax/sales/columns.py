@@ -94,12 +94,10 @@ def read_table(
         source, lambda names: sum(bool(matches(names, *item)) for item in wanted.items()), notes, sheet, encoding
     )
     flags = "period" in wanted
-    places = {
-        role: locate(
-            found, role, chosen, notes, f"Name the right one with --{role}." if flags else f"Call one {role!r}."
-        )
-        for role, chosen in wanted.items()
-    }
+    mend = (
+        "Name the right one with --{}. There must be a row for each period and product." if flags else "Call one {!r}."
+    )
+    places = {role: locate(found, role, chosen, notes, mend.format(role)) for role, chosen in wanted.items()}
     if len(set(places.values())) < len(places):
         raise InputError(f"{found.name}: {', '.join(places)} must be different columns.")
     width = len(found.header)

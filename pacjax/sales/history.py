@@ -16,6 +16,7 @@ from pacjax.sales.amounts import read_amounts
 from pacjax.sales.columns import Table, listed, locate, read_table
 from pacjax.sales.periods import read_periods
 from pacjax.sales.sheets import Source, text, tidy
+from pacjax.sales.slips import misspelling, note_slips, refuse_respellings
 
 MAX_PRODUCTS = 300
 MAX_PERIODS = 20_000
@@ -99,7 +100,8 @@ def read_sales(
         notes.append(f"Rows with negative units were kept, as net of returns: {returns:,}.")
 
     records = pd.DataFrame(amounts, columns=["price", "units"]).assign(period=[p.label for p in periods], product=names)
-    _refuse_respellings(table, records)
+    refuse_respellings(table, records)
+    note_slips(table, records, notes)
     records = _without_repeats(table, records, repeats, notes)
     order = {"index": [p.label for p in sorted(set(periods))], "columns": sorted(set(names), key=_natural)}
     prices, sold = (
@@ -149,17 +151,6 @@ def _filtered(table: Table, where: Mapping[str, Any], exclude: Sequence[str]) ->
     return dataclasses.replace(table, sheet=dataclasses.replace(table.sheet, rows=rows))
 
 
-def _refuse_respellings(table: Table, records: pd.DataFrame) -> None:
-    """Names that differ only in case or leading zeros, and never share a period, are likely one product."""
-    seen: dict[str, str] = {}
-    periods = records.groupby("product", sort=False)["period"].agg(set)
-    for name in periods.index:
-        first = seen.setdefault(name.casefold().lstrip("0"), name)
-        if first != name and periods[first].isdisjoint(periods[name]):
-            position = int(np.argmax(records["product"] == name))
-            raise table.error(position, f"the product {name!r} looks like {first!r}. Spell them alike, or rename one.")
-
-
 def _without_repeats(table: Table, records: pd.DataFrame, repeats: str, notes: list[str]) -> pd.DataFrame:
     keys = ["period", "product"]
     repeated = records.duplicated(keys)
@@ -204,6 +195,7 @@ def _completed(
         counts = absent.sum().sort_values(ascending=False, kind="stable")
         worst = listed([f"{product} ({count})" for product, count in counts[counts > 0].items()], 5)
         found = f"{gaps.sum():,} of {len(gaps):,} periods lack a price or units for some product: {worst}."
+        found += misspelling(absent, counts.index[0])
         if missing == "zero":
             notes.append(f"{found} Missing units count as 0, and a missing price as the last one known.")
             prices, units = prices.ffill().bfill(), units.fillna(0.0)

@@ -75,7 +75,9 @@ def _share(max_change: Any) -> float:
     except ValueError:
         share = np.nan
     if not 0 <= share <= 1:
-        raise InputError(f"max_change must be a share of the last price, such as 0.1 or 10%, but is {max_change!r}.")
+        raise InputError(
+            f"--max-change (max_change in Python) must be a share, such as 0.1 or 10%, but is {max_change!r}."
+        )
     return share
 
 
