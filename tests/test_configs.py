@@ -114,6 +114,8 @@ def test_overrides():
         ({"market": {"file": "absent.json"}}, "Cannot read absent.json"),
         ({"market": {"file": str(STORED), "n_products": 3}}, "market.n_products is not a known key"),
         ({"policy__kind": "gredy"}, "Did you mean 'greedy'"),
+        ({"policy": ["greedy", {"kind": "mcils", "raduis": 1}]}, "policy.1.raduis is not a known key"),
+        ({"policy": ["gredy", "mcils"]}, "policy.0.kind cannot be"),
         ({"policy__prior": "l0"}, "policy.prior is not a known key"),
         ({"policy__kind": "pac-ofu"}, "policy.prior is missing"),
         ({"policy": {"kind": "thompson", "prior": "L0"}}, "Did you mean 'l0'"),

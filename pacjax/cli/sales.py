@@ -12,7 +12,9 @@ from pacjax.cli.common import cache_compilations, option
 
 
 def fit(
-    sales: Annotated[Path, typer.Argument(help="A CSV, TSV or xlsx file with a row for each period and product.")],
+    sales: Annotated[
+        Path, typer.Argument(metavar="SALES", help="A CSV, TSV or xlsx file with a row for each period and product.")
+    ],
     out: Annotated[Path, option("DIR", "The folder for the results. An earlier fit in it is replaced.")],
     period: Annotated[str | None, option("COLUMN", "The column of week numbers or dates.")] = None,
     product: Annotated[str | None, option("COLUMN", "The column of product names or codes.")] = None,

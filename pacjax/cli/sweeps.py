@@ -16,7 +16,9 @@ _RESUME = "Finished blocks are kept: run the same command again to go on."
 
 
 def run(
-    config: Annotated[Path, typer.Argument(help="A TOML file, or the name of a bundled one, such as quickstart.")],
+    config: Annotated[
+        Path, typer.Argument(metavar="CONFIG", help="A TOML file, or the name of a bundled one, such as quickstart.")
+    ],
     out: Annotated[Path | None, option("DIR", "The result folder, to create or resume. Default: results/NAME.")] = None,
     settings: Annotated[
         list[str] | None,

@@ -79,7 +79,7 @@ class L0(AbstractGenerator):
 
     Args:
         n_products: The number of products.
-        links: Cross effects in each row; in a symmetric market, on average.
+        links: Cross effects in each row, up to the N − 1 that fit; in a symmetric market, on average.
         strength: The largest cross effect. Sizes are uniform from 3/8 of it, and signs are random.
         symmetric: Whether Θ = Θᵀ.
         prices: The price set. The default is `Box(0, 2)`.

@@ -42,7 +42,10 @@ def gain(fit: Fit) -> str:
     )
     goal, places = "profit" if "expected_profit" in fit.next_prices else "revenue", max(0, decimals(old.mean()))
     change = _summary(new - old, places)
-    return f"Expected {goal} a period is {number(old.mean(), places)} at the last prices, and changes by {change}."
+    return (
+        f"Expected {goal} a period is {number(old.mean(), places)} at the last prices. "
+        f"The next prices add {change}, with a 90% interval."
+    )
 
 
 def likely_links(fit: Fit) -> pd.DataFrame:

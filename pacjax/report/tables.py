@@ -57,7 +57,7 @@ def _table(frame: pd.DataFrame, columns: dict[str, Any], extra_labels: int = 0) 
 def overview(summary: pd.DataFrame) -> TextTable:
     columns = {"Regret ± s.e.": _regret}
     if (summary["versus"] != "").any():
-        columns["Less first policy (95%)"] = _difference
+        columns["Minus the first policy's (95%)"] = _difference
     return _table(summary, columns | {"Seeds ok": lambda row: f"{row['seeds_ok']}/{row['seeds']}"})
 
 
@@ -73,7 +73,7 @@ def regrets(summary: pd.DataFrame) -> TextTable:
 
 
 def pairs(summary: pd.DataFrame) -> TextTable:
-    columns = {"Less": lambda row: row["versus"], "Difference in regret (95%)": _difference}
+    columns = {"Minus": lambda row: row["versus"], "Difference in regret (95%)": _difference}
     return _table(summary[summary["versus"] != ""], columns, extra_labels=1)
 
 

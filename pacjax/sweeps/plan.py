@@ -19,7 +19,15 @@ from pacjax.simulation.hardware import Hardware, default_block_size, host_memory
 from pacjax.simulation.simulate import typical_seller
 from pacjax.sweeps.cells import Cell, digest, labels
 from pacjax.sweeps.grid import Config, Table, expand, overridden, read_config
-from pacjax.sweeps.settings import RUN_DEFAULTS, Builder, default_ball, precision_of, product_count, resolve
+from pacjax.sweeps.settings import (
+    RUN_DEFAULTS,
+    Builder,
+    default_ball,
+    precision_of,
+    product_count,
+    resolve,
+    resolve_policy,
+)
 
 CONFIG_FORMAT = 1
 MAX_CHECKPOINTS = 100_000
@@ -52,6 +60,7 @@ def make_plan(
     check_keys("", content, ("horizon", "seeds", "market", "policy"), (*RUN_DEFAULTS, *_SWEEP_KEYS))
     planner = _Planner(base, hardware)
     tables = expand(content)
+    _check_policy_keys(content["policy"])
     # The largest cells first, so that a sweep past a limit is refused before every cell is checked.
     largest = [planner.draft(max(tables, key=functools.partial(_amount, name))) for name in _SIZES]
     _check_memory(_result_memory(largest, len(tables)) + runs_here * planner.working_memory)
@@ -59,6 +68,14 @@ def make_plan(
     results = _result_memory(cells, len(cells))
     _check_memory(results + runs_here * planner.working_memory)
     return Plan(content, cells, planner.files, planner.chosen_sizes, planner.working_memory, results)
+
+
+def _check_policy_keys(policies: Any) -> None:
+    """Name a wrong key with the number of its table, which a cell no longer knows."""
+    if isinstance(policies, list) and len(policies) > 1:
+        for number, policy in enumerate(policies):
+            for table in expand({"policy": policy}):
+                resolve_policy(table["policy"], f"policy.{number}.")
 
 
 def _amount(name: str, table: Table) -> float:

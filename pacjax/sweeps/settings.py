@@ -127,8 +127,12 @@ def resolve(settings: Table) -> Table:
         "seed": check.count("seed", resolved["seed"], 0),
         "precision": check.choice("precision", resolved["precision"], ("float32", "float64")),
         "market": _resolve_market(resolved["market"]),
-        "policy": _resolve_part("policy", "policy.", resolved["policy"], {"label": None}),
+        "policy": resolve_policy(resolved["policy"]),
     }
+
+
+def resolve_policy(part: Any, prefix: str = "policy.") -> Table:
+    return _resolve_part("policy", prefix, part, {"label": None})
 
 
 @contextlib.contextmanager

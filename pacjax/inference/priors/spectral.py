@@ -76,7 +76,8 @@ class AbstractSpectral(AbstractPrior):
         if seller.features is None:
             raise InputError(
                 f"{type(self).__name__} needs product features, and there are none. "
-                "Give features (a row for each product), or choose a prior such as L0 or Shrinkage."
+                "Give features (a row for each product, or --features FILE in a fit), use a spectral market, "
+                "or choose a prior that is not spectral."
             )
 
     def _n_terms(self, seller: Seller) -> int:
