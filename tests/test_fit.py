@@ -10,6 +10,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from scipy import optimize
 
 import pacjax as pj
@@ -164,9 +165,13 @@ def test_the_command_writes_files_that_other_tools_open_and_names_stay_text(tmp_
 
     assert command(capsys, *arguments)[0] == 0
     assert not (out / "backtest.csv").exists()
-    (out / "posterior.nc").unlink()
-    code, _, errors = command(capsys, *arguments)
-    assert (code, "not from a fit" in errors) == (2, True)
+    with xr.open_dataset(out / "posterior.nc", engine="h5netcdf"):  # As a notebook may hold it.
+        for foreign in None, b"", b"text", bytes(xr.Dataset({"x": 1}).to_netcdf(engine="h5netcdf")):
+            (out / "posterior.nc").unlink(missing_ok=True)
+            if foreign is not None:
+                (out / "posterior.nc").write_bytes(foreign)
+            code, _, errors = command(capsys, *arguments)
+            assert (code, "not from a fit" in errors) == (2, True)
 
 
 @pytest.mark.parametrize(

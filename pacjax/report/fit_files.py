@@ -46,7 +46,8 @@ def check_folder(folder: Path) -> None:
 
 def _holds_a_fit(folder: Path) -> bool:
     try:
-        with xr.open_dataset(folder / "posterior.nc", engine="h5netcdf") as stored:
+        # Given a path that the user still has open, xarray would show that file, even if it is gone.
+        with (folder / "posterior.nc").open("rb") as file, xr.open_dataset(file, engine="h5netcdf") as stored:
             return bool(stored.attrs.get("inference_library") == "pacjax")
     except (OSError, ValueError):
         return False
