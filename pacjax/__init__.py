@@ -6,6 +6,7 @@ answers quickly.
 
 import importlib
 import importlib.metadata
+import sys
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -30,6 +31,11 @@ if TYPE_CHECKING:
     from pacjax.sweeps.results import load_results
     from pacjax.sweeps.summary import summarise
     from pacjax.workflows import sweep
+
+# From JAX 0.12, importing equinox changes the key of jit's cache. Left until a name's first use, it
+# would make everything that the user had compiled by then compile again.
+if "jax" in sys.modules:
+    importlib.import_module("equinox")
 
 __all__ = [
     "AbstractMarket",

@@ -89,3 +89,18 @@ assert dict(jax.config.values) == before
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
     assert result.stdout.count("Usage: pacjax") == 4
+
+
+def test_first_use_of_a_name_keeps_what_the_user_has_compiled():
+    script = """
+import jax
+import pacjax as pj
+traces = []
+function = jax.jit(lambda x: traces.append(x))
+function(1.0)
+for name in pj.__all__:
+    getattr(pj, name)
+function(1.0)
+print(len(traces))
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "1"
