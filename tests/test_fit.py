@@ -155,13 +155,11 @@ def test_the_command_writes_files_that_other_tools_open_and_names_stay_text(tmp_
     assert "<i>" not in page
     images = [base64.b64decode(data) for data in re.findall(r'svg\+xml;base64,([^"]+)', page)]
     assert [odd[NAMES[1]] in "".join(ElementTree.fromstring(image).itertext()) for image in images] == [True] * 3
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # ArviZ announces its next version.
-        import arviz
+    import arviz
 
-        stored = arviz.from_netcdf(out / "posterior.nc")
-        np.testing.assert_array_equal(stored.posterior["theta"], fit.posterior.draws)
-        assert arviz.summary(stored.posterior.isel(draw=slice(200)), var_names=["noise_scale"])["r_hat"].max() < 1.05
+    stored = arviz.from_netcdf(out / "posterior.nc")
+    np.testing.assert_array_equal(stored.posterior["theta"], fit.posterior.draws)
+    assert arviz.summary(stored.posterior.isel(draw=slice(200)), var_names=["noise_scale"])["r_hat"].max() < 1.05
 
     assert command(capsys, *arguments)[0] == 0
     assert not (out / "backtest.csv").exists()

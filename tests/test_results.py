@@ -2,7 +2,6 @@
 
 import html
 
-import arviz
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -73,6 +72,8 @@ def test_a_vmap_adds_a_dimension_and_compiles_once(compilations):
 
 
 def test_a_posterior_converts_as_arviz_reads_it_and_plots(ax):
+    import arviz  # Not at collection, where all workers would write its daily stamp at once.
+
     posterior = sample()
     theirs = arviz.summary(posterior.to_xarray(), var_names="theta", kind="stats", round_to="none")
     table = posterior.to_pandas()
