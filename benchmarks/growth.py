@@ -17,6 +17,7 @@ from pacjax.report.tables import TextTable
 from pacjax.simulation import blocks
 from pacjax.simulation.episode import Experiment
 from pacjax.simulation.hardware import Hardware, default_block_size, seed_bytes
+from pacjax.simulation.schedule import Schedule
 
 
 def stopwatch(n_products: int, age: int, n_periods: int) -> Callable[[], float]:
@@ -26,12 +27,13 @@ def stopwatch(n_products: int, age: int, n_periods: int) -> Callable[[], float]:
         Experiment(market, pj.policies.PacOFU(pj.priors.L0(), refresh=refresh), True, False, False)
         for refresh in (0.005, 0.0)
     )
-    block_size = default_block_size(seed_bytes(market.seller(), eager.policy), Hardware.local())
-    episodes = blocks._start(thinned, jax.random.key(0), np.arange(block_size))
+    block_size = default_block_size(1024, seed_bytes(market.seller(), eager.policy), Hardware.local())
+    block = blocks._start(thinned, jax.random.key(0), np.arange(block_size))
+    schedule = Schedule(jax.numpy.zeros(()), np.asarray(age + n_periods))
     # The last thinned refresh is over within the last hundredth.
-    for experiment, stops in (thinned, [0, age - age // 100]), (eager, [age - age // 100, age]):
-        episodes, _ = jax.block_until_ready(blocks._advance(experiment, episodes, np.array(stops)))
-    play = functools.partial(blocks._advance, eager, episodes, np.array([age, age + n_periods]))
+    for experiment, stop in (thinned, age - age // 100), (eager, age):
+        block, _ = jax.block_until_ready(blocks._advance(experiment, schedule, block, np.array([stop])))
+    play = functools.partial(blocks._advance, eager, schedule, block, np.array([age + n_periods]))
     return lambda: 1e6 * timed(play)[1] / (block_size * n_periods)
 
 

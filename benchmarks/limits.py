@@ -86,7 +86,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
             work(market, policy, options.horizon),
             functools.partial(pj.simulate, jax.random.key(0), market, policy),
         )
-        play(1)
+        play(1, options.seeds)
         seconds = [timed(functools.partial(play, options.horizon, options.seeds))[1] for _ in range(options.repeats)]
         speeds = options.seeds * options.horizon / np.array(seconds)
         shares = 100 * speeds * needs["flops"] / flops, 100 * speeds * needs["numbers"] / numbers

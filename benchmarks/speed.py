@@ -41,7 +41,7 @@ def with_numpy(problem: numpy_loop.Problem, sampler: str, horizon: int, seeds: r
 def with_jax(n_products: int, sampler: str, horizon: int, n_seeds: int) -> tuple[np.ndarray, float]:
     policy = pj.policies.PacOFU(pj.priors.L0(), part_named("sampler", sampler))
     play = functools.partial(pj.simulate, jax.random.key(0), market_for(policy.prior, n_products), policy)
-    play(1)
+    play(1, n_seeds)
     run, seconds = timed(lambda: play(horizon, n_seeds))
     return np.asarray(run.regret[:, -1]), n_seeds * horizon / seconds
 
@@ -75,7 +75,14 @@ def main(arguments: Sequence[str] | None = None) -> None:
                 theirs += [regrets for regrets, _ in alone + together]
                 rates.append((all_cores, one_core, np.mean([x[1] for x in alone]), sum(x[1] for x in together)))
             all_cores, one_core, alone, together = np.transpose(rates)
-            case = {"prior": "l0", "sampler": sampler, "n_products": options.products, "n_seeds": 1, "block_size": None}
+            case = {
+                "prior": "l0",
+                "sampler": sampler,
+                "n_products": options.products,
+                "n_seeds": 1,
+                "block_size": 32,
+                "hold": 0,
+            }
             cold = [in_fresh_process(simulator.measure, case, 1, 1) for _ in range(min(options.repeats, 3))]
             columns.append(
                 {

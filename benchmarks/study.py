@@ -1,8 +1,11 @@
 """Run the configs in configs/study, draw the figures of docs/study.md and print its tables.
 
-Results are kept under results/study, so a second call only draws and prints.
+Results are kept under results/study, so a second call only draws and prints. Name topics, such as `onset`, to run
+only those.
 """
 
+import sys
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -30,17 +33,38 @@ def coverage(results: xr.Dataset) -> tables.TextTable:
     return tables.TextTable(["Policy", "Coverage", "Largest distance, in radii", "Regret", "Bound"], rows, 1)
 
 
-def main() -> None:
-    for topic in "horizon", "size", "smoothness", "printed", "coverage":
+def onset(results: xr.Dataset) -> tables.TextTable:
+    """Learning has begun once the loss of a period stays below half of what it was at first."""
+    rows = []
+    for cell in cell_results(results):
+        mean, bound = cell.arrays["regret"][cell.ok].mean(axis=0), cell.arrays["bound"]
+        losses = np.diff(mean, prepend=0) / np.diff(cell.periods, prepend=0)
+        last_high = np.flatnonzero(losses > losses[0] / 2)[-1]
+        begins = "never" if last_high == len(losses) - 1 else f"{cell.periods[last_high]:.0e}"
+        tenth = np.searchsorted(cell.periods, cell.periods[-1] / 10)
+        exponents = (np.log10(series[-1] / series[tenth]) for series in (mean, bound))
+        covered = np.mean(cell.arrays["distance"][cell.ok].max(axis=1) <= 1)
+        figures = *exponents, bound[-1] / mean[-1], cell.arrays["error"][cell.ok, -1].mean(), covered
+        regret = f"{mean[-1]:.4g} ± {cell.final[cell.ok].std(ddof=1) / cell.ok.sum() ** 0.5:.2g}"
+        rows.append([cell.labels["policy"], cell.labels["market"], begins, regret, *(f"{x:.3g}" for x in figures)])
+    headers = "Begins", "Regret", "Exponent", "The bound's", "Bound over regret", "Error", "Coverage"
+    return tables.TextTable(["Policy", "Market", *headers], rows, 2)
+
+
+def main(topics: Sequence[str] = ()) -> None:
+    for topic in topics or ("horizon", "size", "smoothness", "printed", "coverage", "onset"):
         datasets = results_of(topic)
         for results in datasets:
             summary = pj.summarise(results)
             print(f"{topic}: {summary['market'][0]}", *tables.cautions(summary), sep="\n")
-            print_markdown(coverage(results) if topic == "coverage" else tables.regrets(summary))
+            own_table = {"coverage": coverage, "onset": onset}.get(topic)
+            print_markdown(own_table(results) if own_table else tables.regrets(summary))
             if topic == "size":
                 print_markdown(tables.scaling(scaling_table(results)))
-            elif topic != "coverage":
+            elif not own_table:
                 print_markdown(tables.pairs(summary))
+        if topic == "onset":
+            continue
         cells = [cell for results in datasets for cell in cell_results(results)]
         logarithmic = topic != "smoothness"
         figure = plots.scaling_figure(cells) if topic == "size" else plots.regret_figure(cells, logarithmic=logarithmic)
@@ -48,4 +72,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1:])

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap, sequential_vmap
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -107,13 +107,14 @@ def metropolis(key: Array, log_ratio: Float[Array, ""], proposed: T, current: T)
 
 
 @custom_vmap
-def _anywhere(condition: Bool[Array, ""]) -> Bool[Array, ""]:
-    return condition
+def least_in_batch(count: Int[Array, ""]) -> Int[Array, ""]:
+    """`count` itself, or under vmap the least over the batch: one number, which can steer a loop for all members."""
+    return count
 
 
-@_anywhere.def_vmap
-def _anywhere_in_batch(size: int, batched: Any, condition: Array) -> tuple[Array, bool]:
-    return _anywhere(jnp.any(condition)), False
+@least_in_batch.def_vmap
+def _least_over_axis(size: int, batched: Any, count: Array) -> tuple[Array, bool]:
+    return least_in_batch(jnp.min(count)), False
 
 
 def when(condition: Bool[Array, ""], function: Callable[[T], T], state: T) -> T:
@@ -122,7 +123,13 @@ def when(condition: Bool[Array, ""], function: Callable[[T], T], state: T) -> T:
     Under vmap `lax.cond` always runs both branches. This skips the work when no member of the
     batch needs it.
     """
-    return jax.lax.cond(_anywhere(condition), lambda old: select(condition, function(old), old), lambda old: old, state)
+    anywhere = least_in_batch(jnp.where(condition, 0, 1)) == 0
+    return jax.lax.cond(anywhere, lambda old: select(condition, function(old), old), lambda old: old, state)
+
+
+def saturating_add(count: Int[Array, ""], more: Array | int) -> Int[Array, ""]:
+    """A tally that stops at 2³⁰ rather than overflow."""
+    return jnp.minimum(count + more, 2**30)
 
 
 def strongly_typed(tree: T) -> T:

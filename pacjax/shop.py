@@ -19,9 +19,9 @@ from pacjax._files import DAMAGE, atomic_path, check_format, read_arrays
 from pacjax._numerics import in_default_precision
 from pacjax.market_file import seller_content, seller_from
 from pacjax.markets.seller import Seller
-from pacjax.pricing.policies.base import AbstractPolicy
+from pacjax.pricing.policies.base import AbstractLearner, AbstractPolicy
 
-FORMAT = 2
+FORMAT = 3
 
 _INIT, _PRICE, _UPDATE = range(3)
 
@@ -114,7 +114,8 @@ class Shop:
         """Go on from a saved file exactly as if never stopped.
 
         If `policy` is not the one that was saved, or keeps its state in another form or precision,
-        the state is rebuilt from the saved history, with a warning.
+        the state is rebuilt from the saved history, with a warning. So is the state of a built-in
+        policy in a file of an earlier format, which needs no warning.
         """
         try:
             arrays = read_arrays(Path(path))
@@ -127,15 +128,17 @@ class Shop:
         check_format(path, version, FORMAT)
         shop = cls(policy, seller_from(header["seller"]), seed=header["seed"], products=header.get("products"))
         fresh = _leaves(shop.state)
-        if header["policy"] == _describe(policy) and _layout(arrays) == _layout(fresh):
+        same_policy = header["policy"] == _describe(policy)
+        if same_policy and _layout(arrays) == _layout(fresh):
             leaves = [_like(leaf, arrays[name]) for name, leaf in fresh.items()]
             shop.state, shop._history = jax.tree.unflatten(jax.tree.structure(shop.state), leaves), list(history)
-        else:
+            return shop
+        if not (same_policy and version < FORMAT and isinstance(policy, AbstractLearner)):
             message = (
                 f"{path} was saved with another policy, precision or version. The state is rebuilt from its history."
             )
             warnings.warn(message, HealthWarning, stacklevel=2)
-            shop.observe(history[:, 0], history[:, 1])
+        shop.observe(history[:, 0], history[:, 1])
         return shop
 
 

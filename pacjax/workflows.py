@@ -57,6 +57,8 @@ def run_sweep(
 ) -> xr.Dataset:
     # Checked on this machine first, so that a mistake is not found only once a worker has started.
     plan = make_plan(config, overrides, Hardware.local(), runs_here=client is None)
+    for caution in plan.cautions:
+        warnings.warn(caution, HealthWarning, stacklevel=3)
     hardware, environment = describe_workers(client)
     if client is not None:
         plan = make_plan(config, overrides, hardware, runs_here=False)

@@ -60,6 +60,23 @@ def test_the_simulation_lowers_for_cuda_and_tpu_at_full_precision_without_the_ho
 def test_the_block_size_fits_the_device(n_products):
     seller = eqx.filter_eval_shape(lambda: pj.Seller(n_products, pj.Box(0, 1), pj.noise.Gaussian(1)))
     per_seed = seed_bytes(seller, policies.PacOFU(priors.L0()))
-    sizes = [default_block_size(per_seed, Hardware("gpu", "any", 1, gigabytes * 10**9)) for gigabytes in (8, 80)]
+    sizes = [default_block_size(10**6, per_seed, Hardware("gpu", "any", 1, size * 10**9)) for size in (8, 80)]
     assert np.all(np.array(sizes) * per_seed <= [4e9, 40e9])
-    assert sizes[0] < sizes[1] or sizes == [1024, 1024]
+    assert sizes[0] < sizes[1]
+
+
+@pytest.mark.parametrize(
+    ("n_seeds", "lanes", "memory", "expected"),
+    [
+        (1, 2, None, 1),
+        (16, 2, None, 8),
+        (32, 2, None, 16),
+        (20, 8, None, 4),
+        (1000, 2, None, 32),
+        (16, 1, 80e9, 16),
+        (16, 4, 80e9, 4),
+        (10_000, 2, 80e9, 8192),
+    ],
+)
+def test_the_block_size_fits_the_seeds_and_the_lanes(n_seeds, lanes, memory, expected):
+    assert default_block_size(n_seeds, 100_000, Hardware("any", "any", lanes, memory)) == expected

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import pacjax as pj
-from benchmarks import growth, limits, numpy_loop, speed, stock_nuts
+from benchmarks import growth, hold, limits, numpy_loop, speed, stock_nuts
 from benchmarks import samplers as rivals
 from pacjax.bench import grids, measure, samplers
 from pacjax.bench.exact import Moments
@@ -57,10 +57,10 @@ finally:
 
 
 def test_bench_simulate_reports_what_simulate_gives(tmp_path, capsys):
-    options = "--sampler", "gibbs", "--seeds", "3", "--block-size", "2", "--out", tmp_path
+    options = "--sampler", "gibbs", "--seeds", "3", "--block-size", "2", "--hold", "auto", "--out", tmp_path
     code, output, _ = command(capsys, "bench", "simulate", *options, *TINY)
     (row,) = read(tmp_path / "simulate.json")["rows"]
-    assert (code, row["block_size"], row["seeds_failed"]) == (0, 2, 0)
+    assert (code, row["block_size"], row["hold"], row["seeds_failed"]) == (0, 2, "auto", 0)
     assert "Seed-periods/s" in output
     assert row["seed_periods_per_second"]["high"] == pytest.approx(3 * 100 / min(row["seconds"]))
     assert row["regret_mean"] > 0
@@ -86,6 +86,7 @@ def test_a_case_that_is_killed_or_interrupted_loses_no_other(tmp_path, capsys, m
         ("samplers --draws 3", "--draws must be at least 8"),
         ("simulate --seeds 1,000", "--seeds must be whole numbers"),
         ("simulate --products 5000", "--products is 5,000, and the limit"),
+        ("simulate --hold 0,5", "hold must be below 1"),
         ("simulate --repeats 0", "--repeats must be at least 1"),
         (f"simulate --out {__file__}", "is a file"),
     ],
@@ -153,9 +154,10 @@ def test_operations_and_random_numbers_are_counted():
         ),
         (rivals, "--draws 10 --warmup 20", "| pacjax gibbs"),
         (growth, "--periods 2", "Exponents in N"),
+        (hold, "--seeds 2 --regret-seeds 2 --longest 100000", "T = 100,000 takes"),
         (limits, "--seeds 2 --matrix 16", "| hmc"),
     ],
-    ids=["speed", "samplers", "growth", "limits"],
+    ids=["speed", "samplers", "growth", "hold", "limits"],
 )
 def test_the_scripts_run(capsys, script, options, last_row):
     script.main([*TINY, "--repeats", "1", *options.split()])

@@ -51,10 +51,10 @@ def test_a_seed_depends_on_neither_the_other_seeds_nor_the_checkpoints_nor_the_d
         Job, "play", lambda job, index, device, *rest: used.add(device) or play(job, index, device, *rest)
     )
     with jax.default_device(None):
-        many = pj.simulate(KEY, MARKET, policies.Dithered(), 2500, 41, record_prices=True)
+        many = pj.simulate(KEY, MARKET, policies.Dithered(), 2500, 41, record_prices=True, block_size=32)
     assert used == set(jax.local_devices())
     with jax.default_device(jax.local_devices()[1]):
-        few = pj.simulate(KEY, MARKET, policies.Dithered(), 2500, 11, checkpoints=1, record_prices=True)
+        few = pj.simulate(KEY, MARKET, policies.Dithered(), 2500, 11, checkpoints=1, record_prices=True, block_size=32)
     assert many.regret.shape == (41, len(many.periods))
     np.testing.assert_array_equal(many.regret[:11, -1], few.regret[:, 0])
     assert len(np.unique(many.regret[:, -1])) == 41

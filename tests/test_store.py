@@ -4,6 +4,7 @@ import errno
 import json
 import os
 import shutil
+import warnings
 from pathlib import Path
 
 import filelock
@@ -14,12 +15,14 @@ import xarray as xr
 
 import pacjax as pj
 from pacjax import workflows
+from pacjax.simulation.hardware import Hardware
 from pacjax.sweeps import settings
 
 FIXTURES = Path(__file__).parent / "fixtures"
 CONFIG = {
     "horizon": 50,
     "seeds": 80,
+    "block_size": 32,
     "market": {"file": str(FIXTURES / "market-1.json")},
     "policy": [{"kind": "dithered", "scale": [0.1, 0.5]}],
 }
@@ -49,7 +52,7 @@ def test_a_sweep_equals_simulate_and_numbers_share_a_compilation(compilations):
     results = pj.sweep(CONFIG, overrides={"horizon": [50, 70], "seed": [0, 3]})
     assert compilations.count("jit(_advance)") == 1
     market = pj.load_market(CONFIG["market"]["file"])
-    run = pj.simulate(jax.random.key(3), market, pj.policies.Dithered(scale=0.5), 70, 80)
+    run = pj.simulate(jax.random.key(3), market, pj.policies.Dithered(scale=0.5), 70, 80, block_size=32)
     last = results.isel(cell=-1).dropna("checkpoint", subset=["period"])
     assert (results.sizes["cell"], float(last["policy.scale"])) == (8, 0.5)
     np.testing.assert_array_equal(last["regret"], run.regret)
@@ -69,6 +72,24 @@ def test_only_what_is_new_is_computed(folder):
     xr.testing.assert_identical(grown, pj.load_results(folder))
 
 
+def test_a_folder_keeps_the_block_size_that_it_began_with(tmp_path, monkeypatch):
+    monkeypatch.setattr(Hardware, "local", classmethod(lambda cls: cls("cpu", "cpu", 2, None)))
+    config = {name: value for name, value in CONFIG.items() if name != "block_size"}
+    first = pj.sweep(config, tmp_path, overrides={"seeds": [3, 8]})
+    grown = pj.sweep(config, tmp_path)
+    assert {*first["block_size"].values, *grown["block_size"].values} == {4}
+    np.testing.assert_array_equal(grown["regret"][:, :8], first["regret"][2:])
+
+
+def test_the_hold_is_an_axis():
+    results = pj.sweep(CONFIG, overrides={"hold": [0, 0.1, "auto"], "policy.scale": 0.5, "horizon": 300})
+    assert results["hold"].values.tolist() == ["0", "0.1", "auto"]
+    market = pj.load_market(CONFIG["market"]["file"])
+    run = pj.simulate(jax.random.key(0), market, pj.policies.Dithered(scale=0.5), 300, 80, hold=0.1, block_size=32)
+    np.testing.assert_array_equal(results["regret"][1], run.regret)
+    assert pj.summarise(results)["regret_mean"].nunique() == 3
+
+
 def test_the_manifest_says_how_the_results_were_made(folder):
     manifest = json.loads((folder / "manifest.json").read_text())
     cell, (environment,) = manifest["cells"][0], manifest["environments"]
@@ -81,6 +102,7 @@ def test_the_manifest_says_how_the_results_were_made(folder):
     ("overrides", "reason"),
     [
         ({"horizon": 60}, "horizon is 50 there and 60 here"),
+        ({"hold": 0.1}, "hold is 0 there and 0.1 here"),
         ({"seed": 1}, "seed is 0 there and 1 here"),
         ({"precision": "float64"}, "precision is float32 there and float64 here"),
         ({"block_size": 4}, "block_size is 32 there and 4 here"),
@@ -172,3 +194,7 @@ def test_a_folder_of_format_1_opens_whole_and_resumes(tmp_path):
         resumed = pj.sweep(FIXTURES / "results-1.toml", folder)
     assert blocks(folder) == before
     np.testing.assert_array_equal(resumed["regret"], results["regret"])
+    with warnings.catch_warnings(action="ignore", category=pj.HealthWarning):
+        more = pj.sweep(FIXTURES / "results-1.toml", folder, overrides={"hold": [0, 0.1]})
+    assert before.items() < blocks(folder).items()
+    np.testing.assert_array_equal(more["regret"][more["hold"] == 0], results["regret"])

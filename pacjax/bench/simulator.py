@@ -17,7 +17,8 @@ def measure(case: Row, horizon: int, repeats: int) -> Row:
     market = jax.block_until_ready(market_for(policy.prior, case["n_products"]))
 
     def play(periods: int) -> Run:
-        return simulate(jax.random.key(0), market, policy, periods, case["n_seeds"], block_size=case["block_size"])
+        settings = {"hold": case["hold"], "block_size": case["block_size"]}
+        return simulate(jax.random.key(0), market, policy, periods, case["n_seeds"], **settings)
 
     # One program serves every horizon.
     first, second = (timed(lambda: play(1))[1] for _ in range(2))

@@ -50,6 +50,9 @@ def simulate(
     products: Products = "5,20,50",
     seeds: Annotated[str, option("N,N", "Numbers of seeds.")] = "32,64,256",
     horizon: Annotated[int, option("N", "Periods in a run.")] = 1000,
+    hold: Annotated[
+        str, option("SHARES", "Shares of the history for which prices are held, such as 0,0.01,auto.")
+    ] = "0",
     block_size: Annotated[int | None, option("N", "Seeds side by side. The default suits the device.")] = None,
     repeats: Repeats = 3,
     out: Out = _OUT,
@@ -63,6 +66,7 @@ def simulate(
     axes: dict[str, Any] = {
         "n_products": _sizes(products),
         "n_seeds": _counts("--seeds", seeds),
+        "hold": _holds(hold),
         "block_size": [None if block_size is None else count("--block-size", block_size)],
     }
     cases = grids.combinations(_parts(prior, sampler) | axes)
@@ -92,6 +96,19 @@ def _counts(name: str, text: str) -> list[int]:
     if not all(item.isdecimal() and not item.startswith("0") for item in _items(text)):
         raise InputError(f"{name} must be whole numbers above 0 with commas between, such as 5,20, but is {text!r}.")
     return list(dict.fromkeys(count(name, int(item)) for item in _items(text)))
+
+
+def _holds(text: str) -> list[float | str]:
+    from pacjax.simulation.schedule import checked_hold
+
+    holds: list[float | str] = []
+    for item in _items(text):
+        try:
+            holds.append(float(item))
+        except ValueError:
+            holds.append(item)
+        checked_hold(holds[-1], 1)
+    return list(dict.fromkeys(holds))
 
 
 def _sizes(text: str) -> list[int]:

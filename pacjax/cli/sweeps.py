@@ -76,6 +76,8 @@ def _list_cells(config: Path, overrides: dict[str, Any], *, runs_here: bool) -> 
         f"Estimated memory: {plan.working_memory / 1e6:,.1f} MB for running blocks and "
         f"{plan.result_memory / 1e6:,.1f} MB for results, beside about 1 GB for Python and JAX."
     )
+    for caution in plan.cautions:
+        print(f"warning: {caution}", file=sys.stderr)
 
 
 def _display(n_blocks: int) -> contextlib.AbstractContextManager:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from blackjax.adaptation.step_size import dual_averaging_adaptation
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from pacjax._numerics import select
+from pacjax._numerics import saturating_add, select
 from pacjax._random import fast_key
 from pacjax.inference.health import Health
 from pacjax.inference.likelihood import Likelihood, Matrix
@@ -175,4 +175,5 @@ def _tune(sampler: AbstractGradientSampler, state: Any, acceptance: Array) -> An
     # At the largest step, high acceptance is ignored: credit saved up there would delay a later fall.
     capped = state.log_step_size >= jnp.log(sampler._largest_step)
     acceptance = jnp.where(capped, jnp.minimum(acceptance, sampler.target_acceptance), acceptance)
-    return _dual_averaging(sampler)[1](state, acceptance)
+    state = _dual_averaging(sampler)[1](state, acceptance)
+    return state._replace(step=saturating_add(state.step, 0))

@@ -5,6 +5,8 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from pacjax._numerics import saturating_add
+
 # At the acceptance rates that tuning aims for, so many failures in a row have a chance below 10⁻¹⁰.
 _STUCK_AFTER = 50
 
@@ -24,11 +26,11 @@ class Health(NamedTuple):
         return cls(zero, jnp.zeros(()), zero, zero, jnp.zeros((), bool))
 
     def record(self, acceptance: Array, divergent: Array, moved: Array) -> "Health":
-        transitions, idle = self.transitions + 1, jnp.where(moved, 0, self.idle + 1)
+        transitions, idle = saturating_add(self.transitions, 1), jnp.where(moved, 0, saturating_add(self.idle, 1))
         return Health(
             transitions,
             self.acceptance + (acceptance - self.acceptance) / transitions,
-            self.divergences + divergent,
+            saturating_add(self.divergences, divergent.astype(int)),
             idle,
             self.stuck | (idle >= _STUCK_AFTER),
         )

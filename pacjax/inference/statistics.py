@@ -26,12 +26,16 @@ class Means(eqx.Module):
     def empty(cls, n_products: int) -> Self:
         return cls(jnp.zeros((), int), Sum.of(jnp.zeros(n_products)), Sum.of(jnp.zeros(n_products)))
 
-    def add(self, price: Array, demand: Array) -> tuple["Means", Array, Array]:
-        """The new means, and Welford's x and y: the price scatter grows by xxᵀ, the cross scatter by yxᵀ."""
-        count = self.count + 1
+    def add(self, price: Array, demand: Array, periods: Array | int = 1) -> tuple["Means", Array, Array]:
+        """Add `periods` at one price, with that mean demand.
+
+        Returns the new means, and Welford's x and y: the price scatter grows by xxᵀ, the cross scatter by yxᵀ.
+        """
+        count = self.count + periods
+        before, added, after = (jnp.asarray(number, price.dtype) for number in (self.count, periods, count))
         price_gap, demand_gap = price - self.price.value, demand - self.demand.value
-        weight = jnp.sqrt(self.count / count)
-        means = Means(count, self.price.add(price_gap / count), self.demand.add(demand_gap / count))
+        weight = jnp.sqrt(added * (before / after))
+        means = Means(count, self.price.add(added * price_gap / after), self.demand.add(added * demand_gap / after))
         return means, weight * price_gap, weight * demand_gap
 
 
@@ -54,8 +58,8 @@ class Statistics(eqx.Module):
         means = Means(jnp.sum(weights), Sum.of(mean_price), Sum.of(mean_demand))
         return cls(means, Sum.of(prices.T @ prices), Sum.of(demands.T @ prices))
 
-    def add(self, price: Array, demand: Array) -> "Statistics":
-        means, x, y = self.means.add(price, demand)
+    def add(self, price: Array, demand: Array, periods: Array | int = 1) -> "Statistics":
+        means, x, y = self.means.add(price, demand, periods)
         return Statistics(means, self.scatter.add(jnp.outer(x, x)), self.cross.add(jnp.outer(y, x)))
 
 

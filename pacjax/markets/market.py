@@ -16,7 +16,12 @@ from pacjax.markets.seller import Seller
 
 
 class AbstractMarket(eqx.Module):
-    """Subclass this for demand that is not linear, and give `seller`, `expected_demand` and `clairvoyant`."""
+    """Subclass this for demand that is not linear, and give `seller`, `expected_demand` and `clairvoyant`.
+
+    Override `demand` too, if it is not the expected demand plus the seller's noise. While `simulate` holds a price,
+    it then calls `demand` for each period. To draw a whole hold at once, add the method
+    `held_demand(key, price, periods)`. It returns the mean demand over so many `periods`, which is a JAX integer.
+    """
 
     @abc.abstractmethod
     def seller(self) -> Seller:

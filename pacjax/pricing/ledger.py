@@ -43,16 +43,19 @@ class Ledger(eqx.Module):
     def scales(self) -> Scales:
         return Scales.of(self.seller, self.means)
 
-    def add(self, price: Vector, demand: Vector, penalty: Array) -> tuple["Ledger", Vector, Vector, Vector]:
-        """The new ledger, the period's regressor x and response y, and the new V⁻¹x."""
-        means, x, y = self.means.add(price, demand)
+    def add(
+        self, price: Vector, demand: Vector, penalty: Array, periods: Array | int = 1
+    ) -> tuple["Ledger", Vector, Vector, Vector]:
+        """The ledger after `periods` at one price with that mean demand, their regressor x and response y, and V⁻¹x."""
+        means, x, y = self.means.add(price, demand, periods)
         ridge, root = self.ridge, self.root
         if self.seller.baseline is None:
             # The first demands tell the size of the market, in which the ridge is stated.
             first = _ridge(Scales.of(self.seller, means), penalty)
             ridge, root = select(self.count == 0, (first, Sum.of(jnp.diag(first**-0.5))), (ridge, root))
         else:
-            x, y = price, demand - self.seller.baseline
+            weight = jnp.sqrt(jnp.asarray(periods, price.dtype))
+            x, y = weight * price, weight * (demand - self.seller.baseline)
         whitened = root.value @ x
         solved, leverage = whitened @ root.value, whitened @ whitened
         root = root.add(-jnp.outer(whitened, solved) / (1 + leverage + jnp.sqrt(1 + leverage)))

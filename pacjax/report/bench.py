@@ -24,6 +24,7 @@ _LABELS = {
     "n_products": "N",
     "n_chains": "Chains",
     "n_seeds": "Seeds",
+    "hold": "Hold",
     "block_size": "Block",
 }
 
@@ -48,7 +49,8 @@ def _table(rows: Sequence[Row], columns: dict[str, Callable[[Row], str]]) -> Tex
     }
     failed = ["failed", *[""] * (len(columns) - 1)]
     body = [
-        [str(row[name] or "") for name in labels] + (failed if "failure" in row else [f(row) for f in columns.values()])
+        ["" if row[name] is None else str(row[name]) for name in labels]
+        + (failed if "failure" in row else [f(row) for f in columns.values()])
         for row in rows
     ]
     return TextTable([*(_LABELS[name] for name in labels), *columns], body, 2)
@@ -107,12 +109,12 @@ def samplers_figure(rows: Sequence[Row]) -> Figure:
 
 def _extra_lines(rows: Sequence[Row]) -> int:
     """Of the longer legend."""
-    return max(len(_values(rows, "prior", "sampler", name)) for name in ("n_products", "n_seeds")) - 3
+    return max(len(_values(rows, "prior", "sampler", "hold", name)) for name in ("n_products", "n_seeds")) - 3
 
 
 def simulate_figure(rows: Sequence[Row]) -> Figure:
     figure = Figure(figsize=(10, 3.8 + 0.22 * _extra_lines(rows)), layout="constrained")
-    words = {"prior": "{}", "sampler": "{}", "n_products": "N = {}", "n_seeds": "{} seeds"}
+    words = {"prior": "{}", "sampler": "{}", "hold": "hold {}", "n_products": "N = {}", "n_seeds": "{} seeds"}
     panels = {"n_products": "Products", "n_seeds": "Seeds"}
     for ax, (along, label) in zip(figure.subplots(1, 2, sharey=True), panels.items(), strict=True):
         names = [name for name in words if name != along and (name in panels or len(_values(rows, name)) > 1)]

@@ -1,7 +1,7 @@
-"""Run seeds in blocks of a fixed size, spread over the local devices.
+"""Run seeds in blocks of one size, spread over the local devices.
 
 Rounding depends on the shape of a batch, and trajectories amplify it. With one shape for every
-block, a seed's result depends neither on how many seeds there are nor on where its block ran.
+block, a seed's result depends on that shape, but not on the other seeds or on where its block ran.
 """
 
 import dataclasses
@@ -15,18 +15,21 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from pacjax._compile import compiled
+from pacjax.markets.seller import Seller
 from pacjax.simulation.episode import Episode, Experiment
 from pacjax.simulation.hardware import Hardware, devices
+from pacjax.simulation.schedule import Clock, Schedule
+from pacjax.simulation.workload import Workload
 
 Records = dict[str, Any]
 
 # Of these, only the value at the horizon is kept.
 _FINAL = ("status", "certified", "optimal_revenue")
-# The host regains control after this many periods, to report progress and to notice Ctrl-C.
-_LONGEST_CALL = 1000
+# The host regains control after the work of this many plain steps, to report progress and to notice Ctrl-C.
+_LONGEST_CALL = 2000
 # Calls hold the interpreter's lock for a while, so each serves several checkpoints.
 _STOPS_A_CALL = 8
 # A compiled program holds about 800 memory maps, and Linux ends a process at 65,530. Beyond this
@@ -37,20 +40,28 @@ _compiling = threading.Lock()
 _programs: set[Hashable] = set()
 
 
-@compiled
-def _start(experiment: Experiment, key: PRNGKeyArray, seeds: Array) -> Episode:
-    return jax.vmap(lambda seed: experiment.start(key, seed))(seeds)
+class Block(NamedTuple):
+    """The episodes of several seeds, and the one clock that they share."""
+
+    clock: Clock
+    episodes: Episode
 
 
 @compiled
-def _advance(experiment: Experiment, episodes: Episode, stops: Any) -> tuple[Episode, Records]:
-    """Play from the first of `stops` to the last, with a record at each but the first."""
+def _start(experiment: Experiment, key: PRNGKeyArray, seeds: Array) -> Block:
+    return Block(Clock.at_start(), jax.vmap(lambda seed: experiment.start(key, seed))(seeds))
 
-    def leg(episodes: Episode, span: tuple[Array, Array]) -> tuple[Episode, Records]:
-        episodes = jax.vmap(lambda episode: experiment.advance(episode, *span))(episodes)
-        return episodes, jax.vmap(experiment.measure)(episodes)
 
-    return jax.lax.scan(leg, episodes, (stops[:-1], stops[1:]))
+@compiled
+def _advance(experiment: Experiment, schedule: Schedule, block: Block, stops: Any) -> tuple[Block, Records]:
+    """Play to each of `stops` in turn, with a record at each."""
+
+    def leg(block: Block, stop: Array) -> tuple[Block, Records]:
+        advance = jax.vmap(lambda episode: experiment.advance(schedule, block.clock, episode, stop), out_axes=(None, 0))
+        clock, episodes = advance(block.episodes)
+        return Block(clock, episodes), jax.vmap(experiment.measure, (0, None))(episodes, clock.periods - stop)
+
+    return jax.lax.scan(leg, block, stops)
 
 
 def _by_seed(records: Records) -> Records:
@@ -58,31 +69,34 @@ def _by_seed(records: Records) -> Records:
 
 
 @compiled
-def _play_in_turn(experiment: Experiment, key: PRNGKeyArray, blocks: Any, stops: Any) -> Records:
+def _play_in_turn(experiment: Experiment, schedule: Schedule, key: PRNGKeyArray, blocks: Any, stops: Any) -> Records:
     records = jax.lax.map(
-        lambda seeds: _by_seed(_advance(experiment, _start(experiment, key, seeds), stops)[1]), blocks
+        lambda seeds: _by_seed(_advance(experiment, schedule, _start(experiment, key, seeds), stops)[1]), blocks
     )
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), records)
 
 
-def _calls(periods: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
+def _calls(periods: np.ndarray, workload: Workload) -> Iterator[tuple[np.ndarray, int]]:
     """The stops of each call of `_advance`, padded to one length, and how many of them are checkpoints."""
     now, done = 0, 0
     while done < len(periods):
-        ahead = periods[done : done + _STOPS_A_CALL]
-        reached = ahead[ahead <= now + _LONGEST_CALL]
-        end = int(reached[-1]) if len(reached) else now + _LONGEST_CALL
-        yield np.array([now, *reached, *[end] * (_STOPS_A_CALL - len(reached))]), len(reached)
+        ahead, farthest = periods[done : done + _STOPS_A_CALL], workload.reach(now, _LONGEST_CALL, int(periods[-1]))
+        reached = ahead[ahead <= farthest]
+        end = int(reached[-1]) if len(reached) else farthest
+        yield np.array([*reached, *[end] * (_STOPS_A_CALL - len(reached))]), len(reached)
         now, done = end, done + len(reached)
 
 
 @dataclasses.dataclass(frozen=True)
 class Job:
-    """An experiment and its checkpoints. Block i holds the seeds from i × `block_size` on."""
+    """An experiment, its checkpoints and its hold. Block i holds the seeds from i × `block_size` on."""
 
     experiment: Experiment
+    # What the policy will be told, at least in its shapes.
+    seller: Seller
     key: PRNGKeyArray
     periods: np.ndarray
+    hold: Float[Array, ""]
     block_size: int
     # JAX's precision is a setting of each thread, so the job takes its own along.
     x64: bool = dataclasses.field(default_factory=lambda: jnp.result_type(float) == jnp.float64)
@@ -93,17 +107,30 @@ class Job:
         leaves, structure = jax.tree.flatten(self.experiment)
         return structure, tuple(x.shape if eqx.is_array(x) else x for x in leaves), self.block_size, self.x64
 
+    @functools.cached_property
+    def workload(self) -> Workload:
+        return Workload.of(self.experiment, self.seller, float(self.hold))
+
+    @property
+    def work(self) -> int:
+        """Of one block."""
+        return self.block_size * self.workload.until(int(self.periods[-1]))
+
+    @property
+    def schedule(self) -> Schedule:
+        return Schedule(self.hold, np.asarray(self.periods[-1]))
+
     def traced(self, n_blocks: int) -> Records:
         """All blocks in turn as one JAX computation, for use inside a caller's jit or vmap."""
         seeds = np.arange(n_blocks * self.block_size).reshape(n_blocks, -1)
-        return _play_in_turn(self.experiment, self.key, seeds, np.append(0, self.periods))
+        return _play_in_turn(self.experiment, self.schedule, self.key, seeds, self.periods)
 
-    def play(self, index: int, device: Any, played: Callable[[int], None] = lambda periods: None) -> Records:
-        """One block on one device, as NumPy arrays. `played` hears of each stretch of periods."""
+    def play(self, index: int, device: Any, played: Callable[[int], None] = lambda work: None) -> Records:
+        """One block on one device, as NumPy arrays. `played` hears of each part of its `work`."""
         with jax.enable_x64(self.x64):
             seeds = index * self.block_size + np.arange(self.block_size)
-            arrays, rest = eqx.partition((self.experiment, self.key, seeds), eqx.is_array)
-            experiment, key, seeds = eqx.combine(jax.device_put(arrays, device), rest)
+            arrays, rest = eqx.partition((self.experiment, self.schedule, self.key, seeds), eqx.is_array)
+            experiment, schedule, key, seeds = eqx.combine(jax.device_put(arrays, device), rest)
             # The first thread to need a program compiles it, and the others wait rather than do the same.
             with _compiling:
                 if (self.program, device) not in _programs:
@@ -111,12 +138,13 @@ class Job:
                         jax.clear_caches()
                         _programs.clear()
                     _programs.add((self.program, device))
-                    _advance(experiment, _start(experiment, key, seeds), np.zeros(_STOPS_A_CALL + 1, int))
-            episodes, parts = _start(experiment, key, seeds), []
-            for stops, n_checkpoints in _calls(self.periods):
-                episodes, records = _advance(experiment, episodes, stops)
+                    _advance(experiment, schedule, _start(experiment, key, seeds), np.zeros(_STOPS_A_CALL, int))
+            block, parts, done = _start(experiment, key, seeds), [], 0
+            for stops, n_checkpoints in _calls(self.periods, self.workload):
+                block, records = _advance(experiment, schedule, block, stops)
                 parts.append({name: np.array(x)[:n_checkpoints] for name, x in records.items()})
-                played(int(stops[-1] - stops[0]))
+                before, done = done, self.workload.until(int(stops[-1]))
+                played(self.block_size * (done - before))
         return _by_seed({name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
 
 
@@ -133,15 +161,15 @@ def play_all(tasks: Sequence[Task], progress: Callable[[float], None] | None) ->
     Compiled code releases the interpreter's lock, so threads use every core without the global
     JAX setting that splits a CPU into devices.
     """
-    total, done = sum(int(task.job.periods[-1]) * task.job.block_size for task in tasks), 0
+    total, done = sum(task.job.work for task in tasks), 0
     waiting, lock, stopped = iter(tasks), threading.Lock(), threading.Event()
 
-    def played(job: Job, periods: int) -> None:
+    def played(work: int) -> None:
         nonlocal done
         if stopped.is_set():
             raise CancelledError
         with lock:
-            done += periods * job.block_size
+            done += work
             if progress is not None:
                 progress(done / total)
 
@@ -151,7 +179,7 @@ def play_all(tasks: Sequence[Task], progress: Callable[[float], None] | None) ->
                 task = next(waiting, None)
             if task is None:
                 return
-            task.deliver(task.job.play(task.block, device, functools.partial(played, task.job)))
+            task.deliver(task.job.play(task.block, device, played))
 
     local = devices()
     lanes = min(len(tasks), max(Hardware.local().lanes, len(local)))

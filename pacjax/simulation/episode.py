@@ -1,30 +1,29 @@
-"""One seed of one policy on one market."""
+"""One seed of one policy on one market, and the period loop."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from pacjax import _checks as check
 from pacjax._errors import InputError
-from pacjax._numerics import Sum, norm, strongly_typed
+from pacjax._numerics import Sum, least_in_batch, norm, strongly_typed, when
 from pacjax._random import fast_key
 from pacjax.markets.market import AbstractMarket, Market
 from pacjax.markets.quadratic import Optimum
 from pacjax.markets.seller import Seller
 from pacjax.pricing.policies.base import AbstractLearner, AbstractPolicy
+from pacjax.simulation.demands import AbstractDemands, demands_of, has_shortcut
 from pacjax.simulation.run import Status
+from pacjax.simulation.schedule import STRETCH, Clock, Schedule, Steps
 
 MarketSource = AbstractMarket | Callable[[PRNGKeyArray], AbstractMarket]
 
 # A seed's market and shocks have streams of their own, so that all policies meet the same ones.
 _MARKET, _SHOCKS, _INIT, _POLICY = range(4)
-# Shocks are drawn for this many periods at once.
-_STRETCH = 16
 
 
 def market_key(key: PRNGKeyArray, seed: Array | int) -> PRNGKeyArray:
@@ -41,19 +40,13 @@ def told(seller: Seller, known_baseline: bool) -> Seller:
     return seller if known_baseline or seller.baseline is None else eqx.tree_at(lambda s: s.baseline, seller, None)
 
 
-def _demands(market: AbstractMarket, key: PRNGKeyArray, begin: Array) -> Callable[[Array, Array], Array]:
-    """Demand at a price in period `begin` + offset, exactly as `market.demand` gives it, from draws made in bulk."""
-    keys = jax.vmap(lambda offset: jax.random.fold_in(key, begin + offset))(jnp.arange(_STRETCH))
-    if type(market).demand is not AbstractMarket.demand:
-        return lambda offset, price: market.demand(keys[offset], price)
-    seller = market.seller()
-    shocks = jax.vmap(lambda key: seller.noise.sample(key, seller.n_products))(keys)
-    return lambda offset, price: market.expected_demand(price) + shocks[offset]
-
-
 class Progress(NamedTuple):
+    """What each step changes."""
+
     state: Any
     price: Array
+    # The regret of one period at that price.
+    loss: Float[Array, ""]
     regret: Sum
     feasible: Bool[Array, ""]
 
@@ -63,6 +56,8 @@ class Episode(NamedTuple):
     # None if all seeds share one market.
     market: AbstractMarket | None
     optimum: Optimum
+    # The random numbers of the clock's stretch of steps.
+    draws: Any
     progress: Progress
 
 
@@ -75,56 +70,114 @@ class Experiment(eqx.Module):
     record_prices: bool = eqx.field(static=True)
     record_coverage: bool = eqx.field(static=True)
 
+    @property
+    def whole_holds(self) -> bool:
+        """Whether the policy learns from a hold in one update. If not, it is shown each period."""
+        return has_shortcut(self.policy, "update_held", "update")
+
+    @property
+    def _learner(self) -> AbstractLearner | None:
+        """The policy, if its update is a built-in one, whose refresh the loop can take out of the plain steps."""
+        if isinstance(self.policy, AbstractLearner) and self.whole_holds:
+            return self.policy if type(self.policy).update_held is AbstractLearner.update_held else None
+        return None
+
     def start(self, key: PRNGKeyArray, seed: Int[Array, ""]) -> Episode:
         market, key = drawn(self.source, market_key(key, seed)), jax.random.fold_in(key, seed)
-        optimum = market.clairvoyant()
+        optimum, zero = market.clairvoyant(), jnp.zeros(())
         state = self.policy.init(jax.random.fold_in(key, _INIT), told(market.seller(), self.known_baseline))
-        progress = Progress(state, jnp.zeros_like(optimum.price), Sum.of(jnp.zeros(())), jnp.ones((), bool))
-        return Episode(key, None if market is self.source else market, optimum, strongly_typed(progress))
+        progress = Progress(state, jnp.zeros_like(optimum.price), zero, Sum.of(zero), jnp.ones((), bool))
+        draws = self._demands(market, key).nothing_drawn()
+        return Episode(key, None if market is self.source else market, optimum, draws, strongly_typed(progress))
 
     def _market_of(self, episode: Episode) -> AbstractMarket:
         return drawn(self.source, episode.key) if episode.market is None else episode.market
 
-    def advance(self, episode: Episode, first: Int[Array, ""], last: Int[Array, ""]) -> Episode:
-        """Play periods `first` to `last` − 1. The bounds are traced, so one compilation serves all."""
-        market = self._market_of(episode)
-        shocks_key, policy_key = jax.random.fold_in(episode.key, _SHOCKS), jax.random.fold_in(episode.key, _POLICY)
+    def _demands(self, market: AbstractMarket, key: PRNGKeyArray) -> AbstractDemands:
+        return demands_of(market, jax.random.fold_in(key, _SHOCKS), whole_holds=self.whole_holds)
+
+    def advance(self, schedule: Schedule, clock: Clock, episode: Episode, stop: Array) -> tuple[Clock, Episode]:
+        """Play on until at least `stop` periods are over. The stop is traced, so one compilation serves all.
+
+        Plain steps run in a counted loop with no branch. Between two such runs come the rarer things: planning the
+        next stretch, and a built-in policy's refresh. Where the runs break changes no result.
+        """
+        market, learner = self._market_of(episode), self._learner
+        demands, policy_key = self._demands(market, episode.key), jax.random.fold_in(episode.key, _POLICY)
         if isinstance(self.policy, AbstractLearner):
             policy_key = fast_key(policy_key)
 
-        def period(index: Array, progress: Progress, demand_at: Callable[[Array], Array]) -> Progress:
-            price_key, update_key = jax.random.split(jax.random.fold_in(policy_key, index))
-            price = jnp.asarray(self.policy.price(price_key, progress.state), progress.price.dtype)
-            if price.shape != progress.price.shape:
-                raise InputError(f"policy.price returned shape {price.shape}. It must be {progress.price.shape}.")
-            return Progress(
-                self.policy.update(update_key, progress.state, price, demand_at(price)),
-                price,
-                progress.regret.add(market.regret(price, episode.optimum.price)),
-                progress.feasible & market.seller().prices.contains(price),
-            )
+        def keys_of(step: Steps) -> PRNGKeyArray:
+            return jax.random.split(jax.random.fold_in(policy_key, step.start))
 
-        def stretch(number: Array, progress: Progress) -> Progress:
-            # Stretches begin at fixed periods, so that no rounding depends on the checkpoints.
-            begin = number * _STRETCH
-            demand = _demands(market, shocks_key, begin)
-            return jax.lax.fori_loop(
-                jnp.maximum(first, begin),
-                begin + jnp.minimum(last - begin, _STRETCH),
-                lambda index, progress: period(index, progress, functools.partial(demand, index - begin)),
-                progress,
-            )
+        def plan(planned: tuple[Clock, Any]) -> tuple[Clock, Any]:
+            clock = schedule.next_stretch(planned[0], whole_holds=self.whole_holds)
+            return clock, demands.draw(clock.steps, planned[1])
 
-        progress = jax.lax.fori_loop(first // _STRETCH, -(-last // _STRETCH), stretch, episode.progress)
-        return episode._replace(progress=progress)
+        def run(carry: tuple[Clock, Any, Progress]) -> tuple[Clock, Any, Progress]:
+            (clock, draws), progress = when(carry[0].played == STRETCH, plan, carry[:2]), carry[2]
 
-    def measure(self, episode: Episode) -> dict[str, Array]:
-        """What a checkpoint records, under the names of `Run`'s fields."""
-        market, (state, price, regret, feasible) = self._market_of(episode), episode.progress
+            def play(number: Array, progress: Progress) -> Progress:
+                index = clock.played + number
+                step = clock.steps.at(index)
+                (price_key, update_key), periods = keys_of(step), step.end - step.start
+                price = self._price(price_key, progress, step)
+                demand = demands.mean_demand(draws, index, step, price)
+                loss = jnp.asarray(market.regret(price, episode.optimum.price), progress.loss.dtype)
+                return Progress(
+                    self._update(update_key, progress.state, price, demand, periods),
+                    price,
+                    loss,
+                    progress.regret.add(periods.astype(loss.dtype) * loss),
+                    progress.feasible & market.seller().prices.contains(price),
+                )
+
+            n_steps = self._plain_steps(clock, progress.state, stop)
+            progress = jax.lax.fori_loop(0, n_steps, play, progress)
+            clock = clock._replace(played=clock.played + n_steps)
+            if learner is not None:
+                update_key = keys_of(clock.steps.at(clock.played - 1))[1]
+                progress = progress._replace(state=learner.refresh_if_due(update_key, progress.state))
+            return clock, draws, progress
+
+        carry = clock, episode.draws, episode.progress
+        clock, draws, progress = jax.lax.while_loop(lambda carry: carry[0].periods < stop, run, carry)
+        return clock, episode._replace(draws=draws, progress=progress)
+
+    def _plain_steps(self, clock: Clock, state: Any, stop: Array) -> Int[Array, ""]:
+        """How many steps there are until the stretch ends, `stop` is reached or a refresh is due: one for all seeds."""
+        steps, numbers = clock.steps, jnp.arange(1, STRETCH + 1) - clock.played
+        last = steps.end >= stop
+        if self._learner is not None:
+            wait = self._learner.wait_for_refresh(state)
+            last |= (steps.end - steps.start[clock.played] >= wait.periods) & (numbers >= wait.updates)
+        return least_in_batch(jnp.min(jnp.where(last & (numbers > 0), numbers, numbers[-1])))
+
+    def _price(self, key: PRNGKeyArray, progress: Progress, step: Steps) -> Array:
+        price = jnp.asarray(self.policy.price(key, progress.state), progress.price.dtype)
+        if price.shape != progress.price.shape:
+            raise InputError(f"policy.price returned shape {price.shape}. It must be {progress.price.shape}.")
+        return price if self.whole_holds else jnp.where(step.start == step.hold_start, price, progress.price)
+
+    def _update(self, key: PRNGKeyArray, state: Any, price: Array, demand: Array, periods: Array) -> Any:
+        if self._learner is not None:
+            return self._learner.record_hold(state, price, demand, periods)
+        policy: Any = self.policy
+        if self.whole_holds:
+            return policy.update_held(key, state, price, demand, periods)
+        return policy.update(key, state, price, demand)
+
+    def measure(self, episode: Episode, periods_ahead: Int[Array, ""]) -> dict[str, Array]:
+        """What a checkpoint records, under the names of `Run`'s fields.
+
+        The episode is `periods_ahead` past a checkpoint that lies inside a hold. Regret is linear there.
+        """
+        market, (state, price, loss, total, feasible) = self._market_of(episode), episode.progress
         estimate, health = self.policy.estimate(state), self.policy._health(state)
         best, certified = episode.optimum
-        record = {"regret": regret.value, "optimal_revenue": market.revenue(best), "certified": certified}
-        finite = jnp.isfinite(regret.value)
+        regret = jnp.where(periods_ahead > 0, total.value - periods_ahead.astype(loss.dtype) * loss, total.value)
+        record = {"regret": regret, "optimal_revenue": market.revenue(best), "certified": certified}
+        finite = jnp.isfinite(regret)
         if estimate is not None:
             finite &= jnp.all(jnp.isfinite(estimate))
             if isinstance(market, Market):

@@ -52,12 +52,14 @@ def seed_bytes(seller: Seller, policy: AbstractPolicy) -> int:
     return jnp.result_type(float).itemsize * seller.n_products * (matrices * seller.n_products + 500)
 
 
-def default_block_size(bytes_per_seed: int, hardware: Hardware) -> int:
-    """A power of two. On an accelerator a block takes up to half of the memory.
+def default_block_size(n_seeds: int, bytes_per_seed: int, hardware: Hardware) -> int:
+    """The least power of two that gives each lane one block, unless that is too wide for the device.
 
-    On a CPU a block shares the fixed cost of each operation, which stops mattering by 32 seeds or
-    with many products. There the size depends on nothing about the machine, so that results
-    carry over between machines.
+    Each size is compiled anew, and powers of two keep them few. On an accelerator a block takes up to half of the
+    memory. On a CPU a block shares the fixed cost of each operation, which stops mattering by 32 seeds or with many
+    products.
     """
-    budget, widest = (8 * 2**20, 32) if hardware.memory is None else (hardware.memory / 2, 1024)
-    return min(widest, 2 ** max(0, math.floor(math.log2(budget / bytes_per_seed))))
+    budget = min(8 * 2**20, 32 * bytes_per_seed) if hardware.memory is None else hardware.memory / 2
+    fits = 2 ** max(0, math.floor(math.log2(budget / bytes_per_seed)))
+    for_each_lane = 2 ** max(0, math.ceil(math.log2(n_seeds / hardware.lanes)))
+    return min(for_each_lane, fits)

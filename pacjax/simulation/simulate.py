@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from pacjax import _checks as check
+from pacjax._checks import Number
 from pacjax._compile import inside_transformation
 from pacjax._errors import HealthWarning, InputError
 from pacjax._numerics import in_default_precision
@@ -21,7 +22,9 @@ from pacjax.pricing.policies.base import AbstractPolicy
 from pacjax.simulation.blocks import Job, Records, Task, play_all
 from pacjax.simulation.episode import Experiment, MarketSource, drawn, told
 from pacjax.simulation.hardware import Hardware, default_block_size, seed_bytes
+from pacjax.simulation.precision import rounding_caution, signal_to_noise
 from pacjax.simulation.run import Run, describe_failures
+from pacjax.simulation.schedule import checked_hold
 
 
 def simulate(
@@ -31,6 +34,7 @@ def simulate(
     horizon: int,
     n_seeds: int = 1,
     *,
+    hold: Number | str = 0,
     checkpoints: int | Sequence[int] = 50,
     known_baseline: bool = True,
     record_prices: bool = False,
@@ -40,22 +44,25 @@ def simulate(
 ) -> Run:
     """Play `policy` for `horizon` periods on each of `n_seeds` seeds.
 
-    Called directly, it uses every local device, or every core of a CPU, and warns with
-    `HealthWarning` if a seed fails. Inside jit or vmap it is one computation on one device, and the
-    caller reads `Run.ok`. Under one key, all policies meet the same markets and shocks.
+    Called directly, it uses every local device, or every core of a CPU, and warns with `HealthWarning` if a seed fails
+    or the run is too long for float32. Inside jit or vmap it is one computation on one device, and the caller reads
+    `Run.ok`. Under one key and one `hold`, all policies meet the same markets and shocks.
 
     Args:
         key: A JAX random key.
         market: A market, or a function from a key to a market, such as one of `pacjax.generators`.
         policy: One of `pacjax.policies`, or your own.
-        horizon: The number of periods.
+        horizon: The number of periods, below 2³¹ − 1.
         n_seeds: The number of independent runs.
+        hold: Keep each price for this share of the periods so far, and for one period at least. A hold is
+            simulated in one step, so the time of a run grows only as log T. "auto" is min(0.02, 0.4 / N).
         checkpoints: The periods to record, or at most how many: half evenly spaced and half evenly
             in log t. The horizon is always one.
         known_baseline: Whether the policy is told the baseline. If not, it learns it.
         record_prices: Record the price at each checkpoint.
         record_coverage: Record how far the truth lies from the confidence set's centre.
-        block_size: Seeds that run side by side. The default suits the device.
+        block_size: Seeds that run side by side. The default suits the device and the number of seeds. Rounding
+            depends on it, so give one to get the same result for a seed however many others there are.
         progress: Called from time to time with the share of the work that is done.
     """
     key = check.random_key(key)
@@ -71,11 +78,15 @@ def simulate(
     )
     seller = typical_seller(experiment)
     policy._check(seller)
+    share = checked_hold(hold, seller.n_products)
+    traced = inside_transformation(key, experiment, share)
     if block_size is None:
-        block_size = default_block_size(seed_bytes(seller, policy), Hardware.local())
-    job = Job(in_default_precision(experiment), key, periods, check.count("block_size", block_size))
+        hardware = Hardware.local()._replace(lanes=1) if traced else Hardware.local()
+        block_size = default_block_size(n_seeds, seed_bytes(seller, policy), hardware)
+    job = Job(in_default_precision(experiment), seller, key, periods, share, check.count("block_size", block_size))
 
-    traced = inside_transformation(key, experiment)
+    if not traced and (caution := rounding_caution(signal_to_noise(market), int(periods[-1]))):
+        warnings.warn(caution, HealthWarning, stacklevel=2)
     blocks = range(-(-n_seeds // job.block_size))
     if traced:
         records = job.traced(len(blocks))

@@ -16,7 +16,7 @@ from pacjax.markets.seller import Seller
 from pacjax.pricing.theory import AbstractGuarantee
 from pacjax.simulation.blocks import Job
 from pacjax.simulation.hardware import Hardware, default_block_size, host_memory, seed_bytes
-from pacjax.simulation.simulate import typical_seller
+from pacjax.simulation.precision import rounding_caution, signal_to_noise
 from pacjax.sweeps.cells import Cell, digest, labels
 from pacjax.sweeps.grid import Config, Table, expand, overridden, read_config
 from pacjax.sweeps.settings import (
@@ -49,6 +49,8 @@ class Plan:
     # Estimates, in bytes: for the blocks that run at once, and for collecting all results.
     working_memory: int
     result_memory: int
+    # What to say before the sweep runs.
+    cautions: list[str]
 
 
 def make_plan(
@@ -58,8 +60,8 @@ def make_plan(
     content = overridden(content, overrides or {})
     check_format("The config", check.count("format", content.get("format", CONFIG_FORMAT)), CONFIG_FORMAT)
     check_keys("", content, ("horizon", "seeds", "market", "policy"), (*RUN_DEFAULTS, *_SWEEP_KEYS))
-    planner = _Planner(base, hardware)
     tables = expand(content)
+    planner = _Planner(base, hardware, max(check.count("seeds", table["seeds"]) for table in tables))
     _check_policy_keys(content["policy"])
     # The largest cells first, so that a sweep past a limit is refused before every cell is checked.
     largest = [planner.draft(max(tables, key=functools.partial(_amount, name))) for name in _SIZES]
@@ -67,7 +69,9 @@ def make_plan(
     cells = _labelled([planner.draft(table) for table in tables])
     results = _result_memory(cells, len(cells))
     _check_memory(results + runs_here * planner.working_memory)
-    return Plan(content, cells, planner.files, planner.chosen_sizes, planner.working_memory, results)
+    return Plan(
+        content, cells, planner.files, planner.chosen_sizes, planner.working_memory, results, planner.cautions[:1]
+    )
 
 
 def _check_policy_keys(policies: Any) -> None:
@@ -101,14 +105,15 @@ def _check_memory(needed: int) -> None:
 
 
 class _Planner:
-    def __init__(self, base: Path, hardware: Hardware) -> None:
-        self.base, self.hardware = base, hardware
+    def __init__(self, base: Path, hardware: Hardware, most_seeds: int) -> None:
+        # Cells that differ only in their seeds share blocks, so the largest number sets the block size for all.
+        self.base, self.hardware, self.most_seeds = base, hardware, most_seeds
         self.files: dict[str, Table] = {}
         self.chosen_sizes: set[str] = set()
         self.working_memory = 0
+        self.cautions: list[str] = []
         self._builder = Builder(self.files)
         self._digests: dict[str, str] = {}
-        self._sellers: dict[tuple[int, bool], Seller] = {}
 
     def draft(self, table: Table) -> Cell:
         """A cell whose labels are still the bare names."""
@@ -125,21 +130,20 @@ class _Planner:
         ):
             raise InputError(f"checkpoints is {settings['checkpoints']}, and the limit is {MAX_CHECKPOINTS:,}.")
         job = self._builder.job(settings, 1)
-        experiment, folder = job.experiment, digest(settings)
+        experiment, seller, folder = job.experiment, job.seller, digest(settings)
         with precision_of(settings):
-            known = id(experiment.source), experiment.known_baseline
-            if known not in self._sellers:
-                self._sellers[known] = typical_seller(experiment)
-            seller = self._sellers[known]
             experiment.policy._check(seller)
+            if caution := rounding_caution(signal_to_noise(experiment.source), settings["horizon"]):
+                self.cautions.append(caution)
             per_seed = seed_bytes(seller, experiment.policy)
             bound = _bound(job, seller) if check.flag("plot_bounds", table.get("plot_bounds", False)) else None
-        block_size = check.count("block_size", table.get("block_size", default_block_size(per_seed, self.hardware)))
+        seeds, periods = check.count("seeds", table["seeds"]), job.periods.tolist()
+        default = default_block_size(self.most_seeds, per_seed, self.hardware)
+        block_size = check.count("block_size", table.get("block_size", default))
         if "block_size" in table:
             self.chosen_sizes.add(folder)
         if self.hardware.memory is None:
             self.working_memory = max(self.working_memory, per_seed * block_size * self.hardware.lanes)
-        seeds, periods = check.count("seeds", table["seeds"]), job.periods.tolist()
         name = market_name or settings["market"]["kind"]
         return Cell(settings, seeds, label, name, seller.n_products, periods, bound, folder, block_size)
 

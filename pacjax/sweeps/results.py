@@ -71,7 +71,9 @@ def _coordinates(cells: list[Cell], shape: tuple[int, ...]) -> dict[str, Any]:
     columns = {name: [getattr(cell, name) for cell in cells] for name in names}
     columns["horizon"] = [cell.periods[-1] for cell in cells]
     columns["settings"] = [json.dumps(cell.settings) for cell in cells]
-    flat = [flatten({part: cell.settings[part] for part in ("market", "policy")}) for cell in cells]
+    # A folder from before prices could be held lacks that setting.
+    parts = {"market": None, "policy": None, "hold": 0}
+    flat = [flatten({part: cell.settings.get(part, default) for part, default in parts.items()}) for cell in cells]
     for key in dict.fromkeys(key for settings in flat for key in settings):
         values = [settings.get(key) for settings in flat]
         given = [value for value in values if value is not None]

@@ -50,24 +50,25 @@ def run_on_cluster(client: Any, store: Store, blocks: list[tuple[Cell, int]], pr
     from distributed import as_completed
 
     expected = store.manifest.environments
-    total, done = sum(_work(cell) for cell, _ in blocks), 0
-    waiting, pending, finished = enumerate(_in_order(store, blocks)), {}, as_completed(loop=client.loop)
+    ordered = _in_order(store, blocks)
+    total, done = sum(job.work for _, _, job in ordered), 0
+    waiting, pending, finished = enumerate(ordered), {}, as_completed(loop=client.loop)
 
     def submit(count: int) -> None:
-        for rank, (cell, block, _) in itertools.islice(waiting, count):
+        for rank, (cell, block, job) in itertools.islice(waiting, count):
             name = cell.settings["market"].get("content")
             files = {} if name is None else {name: store.manifest.files[name]}
             # As one string, which Dask does not search for the names of other tasks.
             order = json.dumps([cell.settings, files, cell.block_size, block])
             future = client.submit(_compute, order, pure=False, priority=-rank)
-            pending[future] = cell, block
+            pending[future] = cell, block, job
             finished.add(future)
 
     try:
         submit(_IN_FLIGHT)
         for future in finished:
             records, used = future.result()
-            cell, block = pending.pop(future)
+            cell, block, job = pending.pop(future)
             if used not in expected:
                 warnings.warn(
                     "Workers differ in device or library versions, so they may round differently.",
@@ -78,17 +79,13 @@ def run_on_cluster(client: Any, store: Store, blocks: list[tuple[Cell, int]], pr
                 store.manifest.write(store.folder)
             store.write(cell, block, records)
             future.release()
-            done += _work(cell)
+            done += job.work
             if progress is not None:
                 progress(done / total)
             submit(1)
     finally:
         with contextlib.suppress(OSError, RuntimeError):
             client.cancel(list(pending))
-
-
-def _work(cell: Cell) -> int:
-    return cell.periods[-1] * cell.block_size
 
 
 def _compute(order: str) -> tuple[Records, Table]:
@@ -101,8 +98,14 @@ def _describe() -> tuple[Hardware, Table]:
 
 
 def describe_workers(client: Any | None) -> tuple[Hardware, Table]:
-    """The hardware and environment that will compute blocks. On a cluster this waits for a first worker."""
-    return _describe() if client is None else client.submit(_describe, pure=False).result()
+    """The hardware and environment that will compute blocks.
+
+    On a cluster this waits for a first worker, and the lanes are the threads of those that have joined by then.
+    """
+    if client is None:
+        return _describe()
+    hardware, described = client.submit(_describe, pure=False).result()
+    return hardware._replace(lanes=max(sum(client.nthreads().values()), 1)), described
 
 
 @contextlib.contextmanager

@@ -20,9 +20,11 @@ from pacjax._errors import InputError
 from pacjax._files import check_keys
 from pacjax.market_file import market_from, noise_from, price_set_from
 from pacjax.markets.generators import OneDraw
+from pacjax.markets.seller import Seller
 from pacjax.simulation.blocks import Job
 from pacjax.simulation.episode import Experiment, MarketSource
-from pacjax.simulation.simulate import checkpoint_periods
+from pacjax.simulation.schedule import checked_hold
+from pacjax.simulation.simulate import checkpoint_periods, typical_seller
 from pacjax.sweeps.grid import Table
 
 MAX_PRODUCTS = 2_000
@@ -58,7 +60,14 @@ _KINDS: dict[str, dict[str, Any]] = {
     "guarantee": _GUARANTEES,
 }
 _REQUIRED = inspect.Parameter.empty
-RUN_DEFAULTS = {"seed": 0, "checkpoints": 50, "precision": "float32", "record_prices": False, "record_coverage": False}
+RUN_DEFAULTS = {
+    "seed": 0,
+    "hold": 0,
+    "checkpoints": 50,
+    "precision": "float32",
+    "record_prices": False,
+    "record_coverage": False,
+}
 
 
 @functools.cache
@@ -182,6 +191,7 @@ class Builder:
     def __init__(self, files: Mapping[str, Table]) -> None:
         self._files = files
         self._built: dict[str, Any] = {}
+        self._sellers: dict[tuple[int, bool], Seller] = {}
 
     def _once(self, role: str, settings: Table) -> Any:
         name = json.dumps([role, settings[role], settings["precision"]], default=str)
@@ -202,7 +212,12 @@ class Builder:
                 check.flag("record_coverage", settings["record_coverage"]),
             )
             periods = checkpoint_periods(settings["horizon"], settings["checkpoints"])
-            return Job(experiment, _key(settings["seed"]), periods, block_size)
+            known = id(experiment.source), experiment.known_baseline
+            if known not in self._sellers:
+                self._sellers[known] = typical_seller(experiment)
+            seller = self._sellers[known]
+            hold = checked_hold(settings["hold"], seller.n_products)
+            return Job(experiment, seller, _key(settings["seed"]), periods, hold, block_size)
 
 
 @functools.cache

@@ -1,16 +1,17 @@
 """The interface of a policy, and what the built-in ones share."""
 
 import abc
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from pacjax import _checks as check
 from pacjax._compile import compiled
 from pacjax._errors import InputError
-from pacjax._numerics import in_default_precision
+from pacjax._numerics import in_default_precision, when
 from pacjax._random import fast_key
 from pacjax.inference.health import Health
 from pacjax.inference.likelihood import Matrix, Vector
@@ -21,7 +22,12 @@ from pacjax.pricing.optimistic import Forecast, Objective, Optimism, best_price
 
 
 class AbstractPolicy(eqx.Module):
-    """Three pure functions of a state, which is any pytree of arrays whose shapes never change."""
+    """Three pure functions of a state, which is any pytree of arrays whose shapes never change.
+
+    While `simulate` holds a price, the policy still gets an `update` for each period. To learn from a whole hold at
+    once, which is far faster, add the method `update_held(key, state, price, demand, periods)`. There `demand` is the
+    mean over the hold, and `periods` is its length, as a JAX integer.
+    """
 
     @abc.abstractmethod
     def init(self, key: PRNGKeyArray, seller: Seller) -> Any:
@@ -56,8 +62,25 @@ class AbstractPolicy(eqx.Module):
         return None
 
 
+class Wait(NamedTuple):
+    """How many more periods, and how many more updates, come before a refresh. It is due when neither is above 0."""
+
+    periods: Int[Array, ""] | int
+    updates: Int[Array, ""] | int = 0
+
+
+def after_growth(count: Int[Array, ""], share: Array | float) -> Int[Array, ""]:
+    """The number of periods when a history of `count` has grown by `share`, and by one at least. It cannot overflow."""
+    growth = jnp.clip(share * count.astype(float), 1, 2**30).astype(int)
+    return count + jnp.minimum(growth, 2**31 - 1 - count)
+
+
 class AbstractLearner(AbstractPolicy):
-    """A built-in policy. It checks its arguments and runs compiled, and its state has a `ledger`."""
+    """A built-in policy. It checks its arguments and runs compiled, and its state has a `ledger`.
+
+    An update has two parts. `record_hold` is cheap, has no branch, and comes every time. A refresh does the costly
+    work, on a schedule that depends on the numbers of periods and updates alone.
+    """
 
     n_starts: int = eqx.field(static=True)
     n_steps: int = eqx.field(static=True)
@@ -73,7 +96,14 @@ class AbstractLearner(AbstractPolicy):
     def _price(self, key: PRNGKeyArray, state: Any) -> Vector: ...
 
     @abc.abstractmethod
-    def _update(self, key: PRNGKeyArray, state: Any, price: Vector, demand: Vector) -> Any: ...
+    def _record(self, state: Any, price: Vector, demand: Vector, periods: Int[Array, ""]) -> Any: ...
+
+    def _refresh(self, key: PRNGKeyArray, state: Any) -> Any:
+        return state
+
+    def wait_for_refresh(self, state: Any) -> Wait:
+        """At least this long. By default, longer than any run."""
+        return Wait(2**31 - 1)
 
     def init(self, key: PRNGKeyArray, seller: Seller) -> Any:
         self._check(check.instance("seller", seller, Seller, "market.seller() or pacjax.Seller(...)"))
@@ -83,9 +113,24 @@ class AbstractLearner(AbstractPolicy):
         return _call(self, "_price", check.random_key(key), state)
 
     def update(self, key: PRNGKeyArray, state: Any, price: Any, demand: Any) -> Any:
-        n_products = state.ledger.seller.n_products
-        observed = _observed("price", price, n_products), _observed("demand", demand, n_products)
-        return _call(self, "_update", check.random_key(key), state, *observed)
+        return _call(self, "_update", check.random_key(key), state, *_hold(state, price, demand, 1))
+
+    def update_held(self, key: PRNGKeyArray, state: Any, price: Any, demand: Any, periods: Any) -> Any:
+        """The state after `price` was charged for so many `periods`, in which `demand` was seen on average."""
+        return _call(self, "_update", check.random_key(key), state, *_hold(state, price, demand, periods))
+
+    def record_hold(self, state: Any, price: Any, demand: Any, periods: Any) -> Any:
+        """The first part of `update_held`, for use inside a compiled loop."""
+        return self._record(state, *_hold(state, price, demand, periods))
+
+    def refresh_if_due(self, key: PRNGKeyArray, state: Any) -> Any:
+        """The second part."""
+        wait = self.wait_for_refresh(state)
+        due = jnp.logical_and(wait.periods <= 0, wait.updates <= 0)
+        return when(due, lambda state: self._refresh(fast_key(key), state), state)
+
+    def _update(self, key: PRNGKeyArray, state: Any, price: Vector, demand: Vector, periods: Array) -> Any:
+        return self.refresh_if_due(key, self._record(state, price, demand, periods))
 
     def _search(
         self, key: PRNGKeyArray, ledger: Ledger, forecast: Forecast, optimism: Optimism | None = None
@@ -101,6 +146,12 @@ class AbstractLearner(AbstractPolicy):
 @compiled
 def _call(policy: AbstractLearner, method: str, key: PRNGKeyArray, *arguments: Any) -> Any:
     return getattr(in_default_precision(policy), method)(fast_key(key), *arguments)
+
+
+def _hold(state: Any, price: Any, demand: Any, periods: Any) -> tuple[Vector, Vector, Any]:
+    n_products = state.ledger.seller.n_products
+    length = jnp.asarray(periods, int) if check.is_traced(periods) else np.asarray(check.count("periods", periods))
+    return _observed("price", price, n_products), _observed("demand", demand, n_products), length
 
 
 def _observed(name: str, value: Any, n_products: int) -> Vector:

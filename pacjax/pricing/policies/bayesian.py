@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from pacjax import _checks as check
 from pacjax._checks import Number
 from pacjax._errors import InputError
-from pacjax._numerics import divide, select, when
+from pacjax._numerics import select
 from pacjax.inference.chain import Chain, Kernel
 from pacjax.inference.health import Health
 from pacjax.inference.likelihood import Likelihood, Matrix, Vector
@@ -21,10 +21,11 @@ from pacjax.inference.rescaling import checked_rescaling
 from pacjax.inference.samplers import AbstractSampler, checked_sampler
 from pacjax.inference.statistics import Statistics
 from pacjax.markets.market import Market
-from pacjax.markets.seller import Seller, price_units
+from pacjax.markets.seller import Seller
 from pacjax.pricing import theory
 from pacjax.pricing.ledger import Ledger
-from pacjax.pricing.policies.base import AbstractLearner, level_error
+from pacjax.pricing.policies.base import AbstractLearner, Wait, after_growth, level_error
+from pacjax.pricing.probes import Probes
 from pacjax.pricing.radii import AbstractRadius, Guaranteed, checked_radius
 
 
@@ -39,8 +40,7 @@ class State(NamedTuple):
     ledger: Ledger
     statistics: Statistics
     belief: Belief
-    # For each product, the signed sums of its price and its demand over its probes.
-    probes: Float[Array, "2 products"]
+    probes: Probes | None
 
 
 class AbstractBayesian(AbstractLearner):
@@ -90,64 +90,59 @@ class AbstractBayesian(AbstractLearner):
         assert self.norm_bound is not None
         return jnp.full(seller.n_products, theory.c1(seller, self.norm_bound))
 
-    def _first_phase(self, seller: Seller) -> int:
-        return 2 * self.diagonal_probes * seller.n_products
-
     def _init(self, key: PRNGKeyArray, seller: Seller) -> State:
         ledger = Ledger.open(seller, self.penalty)
         chain, guess = self._kernel.start(key, ledger.scales), jnp.diag(ledger.scales.own_slope)
-        belief = Belief(chain, guess, guess, jnp.asarray(max(1, self._first_phase(seller)), int))
-        return State(ledger, Statistics.empty(seller.n_products), belief, jnp.zeros((2, seller.n_products)))
-
-    def _update(self, key: PRNGKeyArray, state: State, price: Vector, demand: Vector) -> State:
-        seller, probes = state.ledger.seller, state.probes
-        if self.diagonal_probes:
-            probing = state.ledger.count < self._first_phase(seller)
-            probes += probing * _probe_direction(state.ledger)[None] * jnp.stack([price, demand])
-        ledger, statistics = (
-            state.ledger.add(price, demand, self.penalty)[0],
-            state.statistics.add(price, demand),
+        probes = Probes.plan(seller.n_products, self.diagonal_probes) if self.diagonal_probes else None
+        return State(
+            ledger, Statistics.empty(seller.n_products), Belief(chain, guess, guess, jnp.ones((), int)), probes
         )
 
-        def refresh(belief: Belief) -> Belief:
-            start_key, step_key = jax.random.split(key)
-            kernel, scales, chain = self._kernel, ledger.scales, belief.chain
-            if self.diagonal_probes:
-                scales = dataclasses.replace(scales, pinned=divide(probes[1], probes[0]))
-            if seller.baseline is None:
-                # Only now is the size of the market known.
-                chain = select(chain.health.transitions == 0, kernel.start(start_key, scales), chain)
-            likelihood = Likelihood.of(statistics, seller.baseline, self._variance(seller))
-            chain, estimates = jax.lax.scan(
-                lambda chain, key: kernel.step(key, chain, scales, likelihood, adapt=True)[:2],
-                chain,
-                jax.random.split(step_key, self.transitions),
-            )
-            weight = jnp.maximum(1 - self.memory, self.transitions / chain.health.transitions)
-            mean = belief.mean + weight * (jnp.mean(estimates, axis=0) - belief.mean)
-            wait = jnp.clip(self.refresh * ledger.count, 1, 2**30).astype(int)
-            return Belief(chain, kernel.theta(chain.draw, scales), mean, ledger.count + wait)
+    def _record(self, state: State, price: Vector, demand: Vector, periods: Array) -> State:
+        return State(
+            state.ledger.add(price, demand, self.penalty, periods)[0],
+            state.statistics.add(price, demand, periods),
+            state.belief,
+            None if state.probes is None else state.probes.add(price, demand, periods),
+        )
 
-        return State(ledger, statistics, when(ledger.count >= state.belief.next_refresh, refresh, state.belief), probes)
+    def wait_for_refresh(self, state: State) -> Wait:
+        periods = state.belief.next_refresh - state.ledger.count
+        if state.probes is None:
+            return Wait(periods)
+        return Wait(jnp.maximum(periods, state.probes.periods_left), state.probes.probes_left)
 
-    def _after_probes(self, ledger: Ledger, price: Vector) -> Vector:
-        """`price`, once the first phase is over. A probe sends one price to its limit, up and then down."""
-        if not self.diagonal_probes:
+    def _refresh(self, key: PRNGKeyArray, state: State) -> State:
+        start_key, step_key = jax.random.split(key)
+        ledger, belief, seller = state.ledger, state.belief, state.ledger.seller
+        kernel, scales, chain = self._kernel, ledger.scales, belief.chain
+        if state.probes is not None:
+            scales = dataclasses.replace(scales, pinned=state.probes.own_slopes)
+        if seller.baseline is None:
+            # Only now is the size of the market known.
+            chain = select(chain.health.transitions == 0, kernel.start(start_key, scales), chain)
+        likelihood = Likelihood.of(state.statistics, seller.baseline, self._variance(seller))
+        chain, estimates = jax.lax.scan(
+            lambda chain, key: kernel.step(key, chain, scales, likelihood, adapt=True)[:2],
+            chain,
+            jax.random.split(step_key, self.transitions),
+        )
+        weight = jnp.maximum(1 - self.memory, self.transitions / chain.health.transitions.astype(float))
+        mean = belief.mean + weight * (jnp.mean(estimates, axis=0) - belief.mean)
+        belief = Belief(chain, kernel.theta(chain.draw, scales), mean, after_growth(ledger.count, self.refresh))
+        return state._replace(belief=belief)
+
+    def _after_probes(self, state: State, price: Vector) -> Vector:
+        """`price`, once the first phase is over."""
+        if state.probes is None:
             return price
-        prices, n_products = ledger.seller.prices, ledger.seller.n_products
-        far = prices._middle(n_products)[0] + 1e6 * price_units(prices, n_products) * _probe_direction(ledger)
-        return jnp.where(ledger.count < self._first_phase(ledger.seller), prices.project(far), price)
+        return jnp.where(state.probes.running, state.probes.next_price(state.ledger.seller), price)
 
     def estimate(self, state: State) -> Matrix:
         return state.belief.mean
 
     def _health(self, state: State) -> Health:
         return state.belief.chain.health
-
-
-def _probe_direction(ledger: Ledger) -> Vector:
-    pair, downwards = jnp.divmod(ledger.count, 2)
-    return (1 - 2 * downwards) * jax.nn.one_hot(pair % ledger.seller.n_products, ledger.seller.n_products)
 
 
 class PacOFU(AbstractBayesian):
@@ -203,7 +198,7 @@ class PacOFU(AbstractBayesian):
     def _price(self, key: PRNGKeyArray, state: State) -> Vector:
         ledger = state.ledger
         optimism = ledger.optimism(self.radius._now(ledger), self.norm_bound)
-        return self._after_probes(ledger, self._search(key, ledger, ledger.forecast(state.belief.mean), optimism))
+        return self._after_probes(state, self._search(key, ledger, ledger.forecast(state.belief.mean), optimism))
 
     def _distance(self, state: State, market: Market) -> Array:
         """The paper's √tr(ΔVΔᵀ) / β, with no ridge in V."""
@@ -243,4 +238,4 @@ class Thompson(AbstractBayesian):
         if ledger.seller.baseline is None:
             spread = jnp.sqrt(self._variance(ledger.seller) * ledger.level_variance)
             forecast = forecast._replace(level=forecast.level + spread * jax.random.normal(level_key, spread.shape))
-        return self._after_probes(ledger, self._search(search_key, ledger, forecast))
+        return self._after_probes(state, self._search(search_key, ledger, forecast))

@@ -5,17 +5,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from pacjax import _checks as check
 from pacjax._checks import Number
 from pacjax._errors import InputError
-from pacjax._numerics import divide, norm, when
+from pacjax._numerics import divide, norm
 from pacjax.inference.likelihood import Matrix, Vector
 from pacjax.markets.seller import Seller
 from pacjax.pricing.ledger import Ledger
 from pacjax.pricing.optimistic import Forecast
-from pacjax.pricing.policies.base import AbstractLearner
+from pacjax.pricing.policies.base import AbstractLearner, Wait
 from pacjax.pricing.policies.ridge import Ridge
 
 Bounds = tuple[Array, Array]
@@ -25,6 +25,8 @@ class Blocks(NamedTuple):
     ridge: Ridge
     # δ: the greedy price less the mean price when the block began, in half price ranges.
     aim: Vector
+    # Prices charged so far. A held price counts once.
+    updates: Int[Array, ""]
 
     @property
     def ledger(self) -> Ledger:
@@ -36,7 +38,7 @@ class MCILS(AbstractLearner):
 
     Period i of block τ charges p̄ + λδ + κτ^(−1/4) eᵢ. Here p̄ is the mean price so far, δ the greedy
     price less p̄ when the block began, λ = max(0, 1 − κτ^(−1/4)/‖δ‖), and the eᵢ are orthonormal with
-    Σeᵢ/√N = δ/‖δ‖.
+    Σeᵢ/√N = δ/‖δ‖. When prices are held, a block is N holds, and τ is still the periods so far over N.
 
     Args:
         spread: κ, in half price ranges.
@@ -87,12 +89,13 @@ class MCILS(AbstractLearner):
         return middle[None] + reach[None] * jnp.eye(seller.n_products + 1, seller.n_products, -1)
 
     def _init(self, key: PRNGKeyArray, seller: Seller) -> Blocks:
-        return Blocks(Ridge.open(seller, self.penalty), jnp.zeros(seller.n_products))
+        return Blocks(Ridge.open(seller, self.penalty), jnp.zeros(seller.n_products), jnp.zeros((), int))
 
     def _price(self, key: PRNGKeyArray, state: Blocks) -> Vector:
         ledger, seller = state.ledger, state.ledger.seller
         opening, n_products = self._opening(seller), seller.n_products
-        block, place = jnp.divmod(jnp.maximum(ledger.count - len(opening), 0), n_products)
+        block = jnp.maximum(ledger.count - len(opening), 0) // n_products
+        place = jnp.maximum(state.updates - len(opening), 0) % n_products
         distance, length = self.spread * (block + 1.0) ** -0.25, norm(state.aim)
         # The reflection that takes (1, …, 1)/√N to δ/‖δ‖ takes the axes to the eᵢ.
         mirror = n_products**-0.5 - divide(state.aim, length)
@@ -100,18 +103,22 @@ class MCILS(AbstractLearner):
         direction = jax.nn.one_hot(place, n_products) - 2 * mirror[place] * mirror
         step = jnp.maximum(0.0, 1 - divide(distance, length)) * state.aim + distance * direction
         price = seller.prices.project(ledger.means.price.value + seller.prices._middle(n_products)[1] * step)
-        return jnp.where(ledger.count < len(opening), opening[jnp.minimum(ledger.count, len(opening) - 1)], price)
+        return jnp.where(state.updates < len(opening), opening[jnp.minimum(state.updates, len(opening) - 1)], price)
 
-    def _update(self, key: PRNGKeyArray, state: Blocks, price: Vector, demand: Vector) -> Blocks:
-        state = state._replace(ridge=state.ridge.add(price, demand, self.penalty))
+    def _record(self, state: Blocks, price: Vector, demand: Vector, periods: Array) -> Blocks:
+        return Blocks(state.ridge.add(price, demand, self.penalty, periods), state.aim, state.updates + 1)
+
+    def wait_for_refresh(self, state: Blocks) -> Wait:
+        """Until a block begins."""
+        seller = state.ledger.seller
+        return Wait(0, (len(self._opening(seller)) - state.updates) % seller.n_products)
+
+    def _refresh(self, key: PRNGKeyArray, state: Blocks) -> Blocks:
         ledger, seller = state.ledger, state.ledger.seller
-
-        def aim(_: Vector) -> Vector:
-            greedy = self._search(key, ledger, self._forecast(state))
-            return divide(greedy - ledger.means.price.value, seller.prices._middle(seller.n_products)[1])
-
-        begins = (ledger.count - len(self._opening(seller))) % seller.n_products == 0
-        return state._replace(aim=when(begins, aim, state.aim))
+        greedy = self._search(key, ledger, self._forecast(state))
+        return state._replace(
+            aim=divide(greedy - ledger.means.price.value, seller.prices._middle(seller.n_products)[1])
+        )
 
     def _forecast(self, state: Blocks) -> Forecast:
         theta, level, centre = state.ridge.forecast

@@ -30,11 +30,11 @@ class Ridge(NamedTuple):
         ledger = Ledger.open(seller, penalty)
         return cls(ledger, Sum.of(jnp.diag(ledger.scales.own_slope)))
 
-    def add(self, price: Vector, demand: Vector, penalty: Array) -> "Ridge":
-        ledger, x, y, gain = self.ledger.add(price, demand, penalty)
+    def add(self, price: Vector, demand: Vector, penalty: Array, periods: Array | int = 1) -> "Ridge":
+        ledger, x, y, gain = self.ledger.add(price, demand, penalty, periods)
         theta = self.theta.add(jnp.outer(y - self.theta.value @ x, gain))
         if ledger.seller.baseline is None:
-            theta = select(ledger.count == 1, Sum.of(jnp.diag(ledger.scales.own_slope)), theta)
+            theta = select(self.ledger.count == 0, Sum.of(jnp.diag(ledger.scales.own_slope)), theta)
         return Ridge(ledger, theta)
 
     @property
@@ -52,8 +52,8 @@ class AbstractRidge(AbstractLearner):
     def _init(self, key: PRNGKeyArray, seller: Seller) -> Ridge:
         return Ridge.open(seller, self.penalty)
 
-    def _update(self, key: PRNGKeyArray, state: Ridge, price: Vector, demand: Vector) -> Ridge:
-        return state.add(price, demand, self.penalty)
+    def _record(self, state: Ridge, price: Vector, demand: Vector, periods: Array) -> Ridge:
+        return state.add(price, demand, self.penalty, periods)
 
     def estimate(self, state: Ridge) -> Matrix:
         return state.theta.value
@@ -99,7 +99,7 @@ class ExploreThenCommit(AbstractRidge):
     """Explore for `periods`, then stop learning and charge the best price for that estimate.
 
     While it explores, each price is the middle of its range, plus or minus `scale` × half the range
-    at random. Other arguments as in `Greedy`.
+    at random. A held price that outlasts `periods` is learned from to its end. Other arguments as in `Greedy`.
     """
 
     periods: Float[Array, ""]
@@ -127,9 +127,9 @@ class ExploreThenCommit(AbstractRidge):
             state.ledger.count < self.periods, probe, self._search(search_key, state.ledger, state.forecast)
         )
 
-    def _update(self, key: PRNGKeyArray, state: Ridge, price: Vector, demand: Vector) -> Ridge:
+    def _record(self, state: Ridge, price: Vector, demand: Vector, periods: Array) -> Ridge:
         committed = state._replace(ledger=dataclasses.replace(state.ledger, last_price=price))
-        return select(state.ledger.count < self.periods, state.add(price, demand, self.penalty), committed)
+        return select(state.ledger.count < self.periods, state.add(price, demand, self.penalty, periods), committed)
 
 
 class RidgeThompson(AbstractRidge):
