@@ -114,12 +114,12 @@ def best_price(
         value, length = -math.inf, 1.0
         for remaining in range(N_STEPS, -1, -1):
             slope, solved, weighted = baseline + hessian.dot(trial), inverse.dot(trial), squares * trial
-            width, stake = math.sqrt(trial.dot(solved)) + 1e-300, math.sqrt(trial.dot(weighted)) + 1e-300
-            trial_value = trial.dot(baseline + slope) / 2 + stake * width
+            width, margin_norm = math.sqrt(trial.dot(solved)) + 1e-300, math.sqrt(trial.dot(weighted)) + 1e-300
+            trial_value = trial.dot(baseline + slope) / 2 + margin_norm * width
             if trial_value > value:
                 price, value, length = trial, trial_value, 1.25 * length
                 if remaining:
-                    direction = sizes * (slope + weighted * (width / stake) + solved * (stake / width))
+                    direction = sizes * (slope + weighted * (width / margin_norm) + solved * (margin_norm / width))
             else:
                 length *= 0.4
             if remaining:

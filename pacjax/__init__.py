@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from pacjax import generators, noise, policies, priors, radii, samplers, theory
     from pacjax._errors import HealthWarning, InputError
-    from pacjax.inference.diagnostics import Posterior
-    from pacjax.inference.posterior import sample_posterior
+    from pacjax.inference.posterior.result import Posterior
+    from pacjax.inference.posterior.sample import sample_posterior
     from pacjax.market_file import load_market, save_market
     from pacjax.markets.market import AbstractMarket, Market
     from pacjax.markets.price_sets import Ball, Box
@@ -83,7 +83,7 @@ _HOMES = {
     "InputError": "_errors",
     "Market": "markets.market",
     "Optimum": "markets.quadratic",
-    "Posterior": "inference.diagnostics",
+    "Posterior": "inference.posterior.result",
     "Run": "simulation.run",
     "Sales": "sales.history",
     "Seller": "markets.seller",
@@ -96,7 +96,7 @@ _HOMES = {
     "plot_regret": "report.plots",
     "plot_theta": "report.theta",
     "read_sales": "sales.history",
-    "sample_posterior": "inference.posterior",
+    "sample_posterior": "inference.posterior.sample",
     "save_fit": "report.fit_files",
     "save_market": "market_file",
     "simulate": "simulation.simulate",

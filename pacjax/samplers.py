@@ -1,5 +1,5 @@
 """Samplers of the Gibbs posterior."""
 
-from pacjax.inference.samplers import HMC, MALA, NUTS, Gibbs
+from pacjax.inference.transitions.samplers import HMC, MALA, NUTS, Gibbs
 
 __all__ = ["HMC", "MALA", "NUTS", "Gibbs"]

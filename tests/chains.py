@@ -9,11 +9,11 @@ import numpy as np
 
 import pacjax as pj
 from pacjax._compile import compiled
-from pacjax.inference.chain import Kernel
-from pacjax.inference.likelihood import Axes, Likelihood
-from pacjax.inference.rescaling import checked_rescaling
-from pacjax.inference.scales import Scales
-from pacjax.inference.statistics import Statistics
+from pacjax.inference.data.likelihood import Axes, Likelihood
+from pacjax.inference.data.scales import Scales
+from pacjax.inference.data.statistics import Statistics
+from pacjax.inference.transitions.chain import Kernel
+from pacjax.inference.transitions.rescaling import checked_rescaling
 
 N_CHAINS, N_WARMUP, N_DRAWS = 256, 120, 160
 NOISE, BASELINE, NORM_BOUND = 0.5, 2.0, 1.3

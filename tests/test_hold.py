@@ -16,7 +16,7 @@ from scipy import optimize, stats
 import pacjax as pj
 from pacjax import policies, priors, samplers
 from pacjax._compile import compiled
-from pacjax.inference.health import Health
+from pacjax.inference.diagnostics.health import Health
 from pacjax.markets import noise as noises
 from pacjax.pricing.policies.base import after_growth
 from pacjax.simulation.schedule import Clock, Schedule, checked_hold, count_holds
@@ -291,7 +291,7 @@ def test_the_printed_radius_counts_periods():
     guarantee = pj.theory.L0(1.5, support_size=3)
     policy = policies.RidgeOFU(radius=guarantee)
     state = policy.update_held(KEY, policy.init(KEY, MARKET.seller()), [1, 1], [1, 1], 10**9)
-    np.testing.assert_allclose(guarantee._now(state.ledger), guarantee.radius(MARKET, 10**9))
+    np.testing.assert_allclose(guarantee.current_radius(state.ledger), guarantee.radius(MARKET, 10**9))
 
 
 LEARNERS = {

@@ -63,10 +63,12 @@ def test_the_gain_and_its_gradient_match_the_formula(x64, norm_bound, seed):
 
     def formula(price):
         margin, x = price - costs, price - centre
-        stake = np.linalg.norm(radius * margin)
-        slopes = margin @ theta @ x + stake * np.sqrt(offset + x @ np.linalg.solve(gram, x))
+        margin_norm = np.linalg.norm(radius * margin)
+        slopes = margin @ theta @ x + margin_norm * np.sqrt(offset + x @ np.linalg.solve(gram, x))
         if norm_bound is not None:
-            slopes = min(slopes, norm_bound * np.linalg.norm(margin) * np.linalg.norm(x) + stake * np.sqrt(offset))
+            slopes = min(
+                slopes, norm_bound * np.linalg.norm(margin) * np.linalg.norm(x) + margin_norm * np.sqrt(offset)
+            )
         return margin @ level + slopes - (anchor - costs) @ (level + theta @ (anchor - centre))
 
     optimism = Optimism(radius, np.linalg.cholesky(np.linalg.inv(gram)).T, offset, norm_bound)

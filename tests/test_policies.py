@@ -6,7 +6,7 @@ import pytest
 import pacjax as pj
 from benchmarks.regret import conversions, in_units
 from pacjax import policies, priors, samplers
-from pacjax.inference.statistics import Statistics
+from pacjax.inference.data.statistics import Statistics
 from pacjax.pricing.policies.ridge import Ridge
 from tests.monte_carlo import assert_below, assert_mean
 
@@ -125,7 +125,9 @@ def test_distances_to_the_truth_match_the_raw_history():
         state, prices, _ = play(policy, MARKET, 30)
         errors = np.asarray(policy.estimate(state) - THETA) / (2 * np.asarray(MARKET.noise.scale))[:, None]
         rows = prices if policy is bayesian else np.vstack([prices, np.diag(state.ledger.ridge) ** 0.5])
-        assert policy._distance(state, MARKET) == pytest.approx(np.linalg.norm(errors @ rows.T, order), rel=1e-4)
+        assert policy.distance_to_truth(state, MARKET) == pytest.approx(
+            np.linalg.norm(errors @ rows.T, order), rel=1e-4
+        )
 
 
 def test_the_guaranteed_radius_covers_and_a_small_one_does_not():

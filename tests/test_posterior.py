@@ -6,7 +6,7 @@ import pytest
 from scipy import special
 
 import pacjax as pj
-from pacjax.inference.diagnostics import ess_and_rhat
+from pacjax.inference.diagnostics.convergence import ess_and_rhat
 from tests.chains import BASELINE, NOISE, SAMPLERS, history
 from tests.monte_carlo import assert_mean
 from tests.reference import posteriors

@@ -8,8 +8,9 @@ import pytest
 from scipy import stats
 
 import pacjax as pj
-from pacjax.inference import rescaling, sweep
+from pacjax.inference.conditionals import column_sweep as sweep
 from pacjax.inference.priors import off_diagonal, spectral
+from pacjax.inference.transitions import rescaling
 from tests.chains import N_CHAINS, NOISE, NORM_BOUND, SAMPLERS, Leaning, chains, history
 from tests.monte_carlo import LIMIT, assert_mean, z_scores
 from tests.reference import posteriors
@@ -153,7 +154,7 @@ def nothing(*arguments):
     [
         (("l0", "gibbs", "none"), sweep, "_narrow", without_occam_factor),
         (("off-diagonal", "gibbs", "none"), off_diagonal, "_log_weight", jnp.zeros_like),
-        (("shrinkage", "gibbs", "none"), pj.priors.Shrinkage, "_log_prior", nothing),
+        (("shrinkage", "gibbs", "none"), pj.priors.Shrinkage, "log_hyperprior", nothing),
         (("powers", "gibbs", "none"), spectral, "_log_volume", nothing),
         (("l0", "gibbs", "clip"), rescaling, "_log_guide", nothing),
         (("l0", "gibbs", "clip"), rescaling, "_log_jacobian", nothing),
@@ -168,7 +169,7 @@ def test_a_dropped_term_of_an_acceptance_ratio_is_noticed(monkeypatch, case, own
         prices, responses, (_, square, _) = strong_data(prior, 0.3, 0.0)
         scores.append(z_scores((sample(prices, responses)[0] ** 2).mean(axis=1), square))
     assert not all(np.all(np.abs(part) < LIMIT) for part in scores)
-    if name == "_log_prior":
+    if name == "log_hyperprior":
         assert calibration_p_value(sample, prior, rescale) < 2 * stats.norm.sf(LIMIT)
 
 

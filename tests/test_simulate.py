@@ -146,8 +146,8 @@ def _axes():
 
 def test_a_chain_that_stops_moving_is_reported():
     class Refusing(samplers.MALA):
-        def _step(self, key, log_density, free, step_size):
-            return super()._step(key, lambda z: jnp.nan * log_density(z), free, step_size)
+        def transition(self, key, log_density, free, step_size):
+            return super().transition(key, lambda z: jnp.nan * log_density(z), free, step_size)
 
     with pytest.warns(pj.HealthWarning, match="2 of 2 seeds failed: stuck"):
         run = pj.simulate(KEY, MARKET, policies.PacOFU(priors.Shrinkage(), Refusing()), 100, 2)

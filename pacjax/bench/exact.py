@@ -11,11 +11,11 @@ from scipy import special
 from pacjax import priors
 from pacjax.bench.problems import Problem
 from pacjax.bench.supports import Options, Row, mix_supports
-from pacjax.inference.expansion import Expansion
+from pacjax.inference.conditionals.basis import BasisGaussian
+from pacjax.inference.data.scales import Scales
 from pacjax.inference.priors.base import AbstractPrior
 from pacjax.inference.priors.off_diagonal import Mixture
 from pacjax.inference.priors.spectral import AbstractSpectral
-from pacjax.inference.scales import Scales
 
 # The most combinations of prior variances in one row of Θ that are summed over.
 _MOST_TERMS = 2**20
@@ -49,17 +49,20 @@ def _over_supports(
     n = scales.n_products
     everything, sizes = jnp.ones((n, n), bool), np.arange(n, n * n + 1)
     if isinstance(prior, priors.L0):
-        law, shares, weights = prior._law(everything, scales), np.ones(1), np.ones(1)
+        gaussian, shares, weights = prior.gaussian_given(everything, scales), np.ones(1), np.ones(1)
         log_weights = sizes * np.log(float(prior.alpha))
     else:
-        law, (shares, weights) = prior._law(Mixture(everything, jnp.zeros((n, n))), scales), _mixing_nodes(n)
+        gaussian, (shares, weights) = (
+            prior.gaussian_given(Mixture(everything, jnp.zeros((n, n))), scales),
+            _mixing_nodes(n),
+        )
         log_weights = -2 * np.log(sizes)
     if (len(shares) + 1) ** (n - 1) > _MOST_TERMS:
         return None
     log_weights += special.gammaln(sizes + 1) + special.gammaln(n * n - sizes + 1)
-    means, variances = np.asarray(law.mean, float), np.asarray(law.variance, float)
+    means, variances = np.asarray(gaussian.mean, float), np.asarray(gaussian.variance, float)
     rows = [Row(i, curvatures[i], slopes[i], means[i, i], variances[i]) for i in range(n)]
-    return mix_supports(rows, Options(shares, np.log(weights), law.sign), log_weights)
+    return mix_supports(rows, Options(shares, np.log(weights), gaussian.sign), log_weights)
 
 
 def _mixing_nodes(n: int) -> tuple[np.ndarray, np.ndarray]:
@@ -75,26 +78,26 @@ def _mixing_nodes(n: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _over_scalar(prior: Any, scales: Scales, curvatures: np.ndarray, slopes: np.ndarray) -> np.ndarray:
     """For a prior whose structure is one number: log τ or log γ."""
-    setting, n = prior._prepare(scales), scales.n_products
-    law = prior._law(jnp.zeros(()), setting)
+    setting, n = prior.prepare_setting(scales), scales.n_products
+    gaussian = prior.gaussian_given(jnp.zeros(()), setting)
     design = None
-    if isinstance(law, Expansion):
-        design = np.concatenate([np.eye(n)[:, :, None] * np.eye(n)[None], np.asarray(law.basis, float)], axis=2)
+    if isinstance(gaussian, BasisGaussian):
+        design = np.concatenate([np.eye(n)[:, :, None] * np.eye(n)[None], np.asarray(gaussian.basis, float)], axis=2)
         curvatures = np.tensordot(design, curvatures @ design, ((0, 1), (0, 1)))
         slopes = np.tensordot(slopes, design, 2)
-    law_at = jax.jit(lambda point: (prior._law(point, setting), prior._log_prior(point)))
+    gaussian_at = jax.jit(lambda point: (prior.gaussian_given(point, setting), prior.log_hyperprior(point)))
 
     def given(point: float) -> tuple[float, np.ndarray]:
-        law, log_prior = law_at(point)
+        gaussian, log_prior = gaussian_at(point)
         evidence, mean, root = _gaussian(
-            np.asarray(law.mean, float), np.asarray(law.variance, float), curvatures, slopes
+            np.asarray(gaussian.mean, float), np.asarray(gaussian.variance, float), curvatures, slopes
         )
         if design is not None:
             mean, root = design @ mean, design @ root
         return evidence + float(log_prior), np.stack([mean, mean**2 + np.sum(root**2, axis=-1)])
 
     if isinstance(prior, AbstractSpectral):
-        return _integrate(given, *sorted([0.0, 30.0 * prior._side]))
+        return _integrate(given, *sorted([0.0, 30.0 * prior.log_gamma_sign]))
     centre, reach = np.log(float(prior.scale)), 8 * float(prior.spread)
     # The data can pull τ far outside a narrow prior, so the range also covers all plausible sizes.
     return _integrate(given, min(centre - reach, -8.0), max(centre + reach, 8.0))

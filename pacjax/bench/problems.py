@@ -9,11 +9,11 @@ from jaxtyping import Array
 
 from pacjax import generators, priors
 from pacjax._compile import compiled
-from pacjax.inference.likelihood import Likelihood
-from pacjax.inference.model import model_of
+from pacjax.inference.data.likelihood import Likelihood
+from pacjax.inference.data.scales import Scales
+from pacjax.inference.posterior.fixed_history import model_of
 from pacjax.inference.priors.base import AbstractPrior
 from pacjax.inference.priors.spectral import AbstractSpectral
-from pacjax.inference.scales import Scales
 from pacjax.markets.market import Market
 from pacjax.markets.noise import Gaussian
 from pacjax.markets.price_sets import Box

@@ -15,10 +15,10 @@ from pacjax._random import fast_key
 from pacjax.bench.exact import Moments, exact_moments
 from pacjax.bench.measure import Row, peak_memory, spread, timed
 from pacjax.bench.problems import Problem, problem_for
-from pacjax.inference.chain import Chain, Kernel
-from pacjax.inference.diagnostics import ess_and_rhat
-from pacjax.inference.likelihood import Likelihood
-from pacjax.inference.scales import Scales
+from pacjax.inference.data.likelihood import Likelihood
+from pacjax.inference.data.scales import Scales
+from pacjax.inference.diagnostics.convergence import ess_and_rhat
+from pacjax.inference.transitions.chain import Chain, Kernel
 from pacjax.sweeps.settings import part_named
 
 WARMUP = 500
@@ -37,7 +37,7 @@ class Chains:
     """Chains side by side. Each call continues them for `n_draws` transitions."""
 
     def __init__(self, prior: str, sampler: str, problem: Problem, n_chains: int, n_draws: int) -> None:
-        self._kernel = Kernel(part_named("prior", prior), part_named("sampler", sampler), None)
+        self._kernel = Kernel(part_named("prior", prior), part_named("sampler", sampler))
         (self._scales, self._likelihood), self._n_draws = jax.block_until_ready(problem.posterior()), n_draws
         self._state: Any = jax.random.split(jax.random.key(0), n_chains)
 
@@ -70,7 +70,7 @@ def _continue(
     def transition(state: tuple[PRNGKeyArray, Chain], nothing: None) -> tuple[Any, Stretch]:
         key, step_key = jax.random.split(state[0])
         chain, _, gradients = kernel.step(step_key, state[1], scales, likelihood, adapt=adapt)
-        support = kernel.prior._support(chain.draw.structure, scales.n_products)
+        support = kernel.prior.support_of(chain.draw.structure, scales.n_products)
         return (key, chain), Stretch(kernel.theta(chain.draw, scales), gradients, support)
 
     return jax.vmap(lambda state: jax.lax.scan(transition, state, length=n_draws))(states)

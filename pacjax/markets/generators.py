@@ -43,7 +43,7 @@ class AbstractGenerator(eqx.Module):
     def _cross_effects(self, key: PRNGKeyArray) -> tuple[Float[Array, "n n"], Array | None]:
         """Θ with a zero diagonal, and the features that it came from."""
 
-    def _typical_seller(self) -> Seller:
+    def typical_seller(self) -> Seller:
         """The seller of any draw, with zeros for the baseline and the features."""
         n_products, n_features = self.seller.n_products, getattr(self, "n_features", 0)
         features = np.zeros((n_products, n_features)) if n_features else None
@@ -58,7 +58,7 @@ class AbstractGenerator(eqx.Module):
         n_products, prices = self.seller.n_products, self.seller.prices
         cross, features = self._cross_effects(cross_key)
         steepness = jax.random.uniform(own_key, (n_products,), minval=0.8, maxval=1.2)
-        middle, reach = prices._middle(n_products)
+        middle, reach = prices.middle_and_reach(n_products)
         optimum = middle + reach * jax.random.uniform(optimum_key, (n_products,), minval=-0.4, maxval=0.4)
 
         both_ways = (cross + cross.T) / 2

@@ -122,7 +122,7 @@ class Market(AbstractMarket):
 
     @compiled
     def clairvoyant(self) -> Optimum:
-        return self.prices._maximise(self.baseline - self.costs @ self.theta, self.theta + self.theta.T)
+        return self.prices.maximise_quadratic(self.baseline - self.costs @ self.theta, self.theta + self.theta.T)
 
     def regret(self, price: Array, best: Array) -> Array:
         # Expanded around `best`: the difference of two revenues would cancel in float32.

@@ -68,7 +68,7 @@ class AbstractNoise(eqx.Module):
         """The paper's (σ, Q): the least σ, then the least Q, with E|ε|ⁿ ≤ n! σ² Qⁿ⁻² / 2 for all n ≥ 1."""
         return self.scale, self._tail * self.scale
 
-    def _sized(self, n_products: int) -> Self:
+    def for_products(self, n_products: int) -> Self:
         scale = check.per_product("noise.scale", self.scale, n_products)
         return jax.tree.unflatten(jax.tree.structure(self), (scale,))
 
@@ -166,4 +166,4 @@ KINDS: dict[str, type[AbstractNoise]] = {"gaussian": Gaussian, "laplace": Laplac
 
 
 def sized_noise(noise: Any, n_products: int) -> AbstractNoise:
-    return check.instance("noise", noise, AbstractNoise, "pacjax.noise.Gaussian(0.5)")._sized(n_products)
+    return check.instance("noise", noise, AbstractNoise, "pacjax.noise.Gaussian(0.5)").for_products(n_products)

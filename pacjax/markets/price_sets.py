@@ -28,28 +28,28 @@ class AbstractPriceSet(eqx.Module):
         """A uniformly random price."""
 
     @abc.abstractmethod
-    def _sized(self, n_products: int) -> Self:
+    def for_products(self, n_products: int) -> Self:
         """The same set with any scalar bound repeated for every product."""
 
     @abc.abstractmethod
-    def _middle(self, n_products: int) -> tuple[Array, Array]:
+    def middle_and_reach(self, n_products: int) -> tuple[Array, Array]:
         """An ordinary price for each product, and how far it can move either way."""
 
     @abc.abstractmethod
-    def _largest_norm(self) -> Float[Array, ""]:
+    def largest_norm(self) -> Float[Array, ""]:
         """The paper's L."""
 
     @abc.abstractmethod
-    def _metric(self, curvature: Float[Array, " products"]) -> Float[Array, " products"]:
+    def projection_metric(self, curvature: Float[Array, " products"]) -> Float[Array, " products"]:
         """The least diagonal metric above `curvature` in which `project` is still the projection."""
 
     @abc.abstractmethod
-    def _maximise(self, linear: Array, hessian: Array) -> Optimum:
+    def maximise_quadratic(self, linear: Array, hessian: Array) -> Optimum:
         """The maximum of linear·p + ½ pᵀ hessian p."""
 
     def contains(self, price: Float[Array, " products"]) -> Bool[Array, ""]:
         """Whether `price` is in the set, up to rounding."""
-        middle, reach = self._sized(len(price))._middle(len(price))
+        middle, reach = self.for_products(len(price)).middle_and_reach(len(price))
         return jnp.all(jnp.abs(self.project(price) - price) <= 1e-5 * (jnp.abs(middle) + reach))
 
 
@@ -80,21 +80,21 @@ class Box(AbstractPriceSet):
     def sample(self, key: PRNGKeyArray, n_products: int) -> Array:
         return self.project(self.low + (self.high - self.low) * jax.random.uniform(key, (n_products,)))
 
-    def _sized(self, n_products: int) -> Self:
+    def for_products(self, n_products: int) -> Self:
         low = check.per_product("prices.low", self.low, n_products)
         high = check.per_product("prices.high", self.high, n_products)
         return jax.tree.unflatten(jax.tree.structure(self), (low, high))
 
-    def _middle(self, n_products: int) -> tuple[Array, Array]:
+    def middle_and_reach(self, n_products: int) -> tuple[Array, Array]:
         return (self.low + self.high) / 2, (self.high - self.low) / 2
 
-    def _largest_norm(self) -> Array:
+    def largest_norm(self) -> Array:
         return norm(jnp.maximum(jnp.abs(self.low), jnp.abs(self.high)))
 
-    def _metric(self, curvature: Array) -> Array:
+    def projection_metric(self, curvature: Array) -> Array:
         return curvature
 
-    def _maximise(self, linear: Array, hessian: Array) -> Optimum:
+    def maximise_quadratic(self, linear: Array, hessian: Array) -> Optimum:
         return maximise_on_box(linear, hessian, self.low, self.high)
 
 
@@ -114,25 +114,25 @@ class Ball(AbstractPriceSet):
         point = jax.random.normal(key, (n_products + 2,))
         return self.radius * point[:n_products] / norm(point)
 
-    def _sized(self, n_products: int) -> Self:
+    def for_products(self, n_products: int) -> Self:
         return self
 
-    def _middle(self, n_products: int) -> tuple[Array, Array]:
+    def middle_and_reach(self, n_products: int) -> tuple[Array, Array]:
         # Sellers charge positive prices, so the ball stands for the largest box [0, high] within it.
         middle = jnp.full(n_products, self.radius / (2 * n_products**0.5))
         return middle, middle
 
-    def _largest_norm(self) -> Array:
+    def largest_norm(self) -> Array:
         return self.radius
 
-    def _metric(self, curvature: Array) -> Array:
+    def projection_metric(self, curvature: Array) -> Array:
         return jnp.full_like(curvature, jnp.max(curvature))
 
-    def _maximise(self, linear: Array, hessian: Array) -> Optimum:
+    def maximise_quadratic(self, linear: Array, hessian: Array) -> Optimum:
         price, certified = maximise_on_ball(linear, hessian, self.radius)
         return Optimum(self.project(price), certified)
 
 
 def sized_prices(prices: Any, n_products: int, name: str = "prices") -> AbstractPriceSet:
     check.instance(name, prices, AbstractPriceSet, "pacjax.Box(0.0, 2.0) or pacjax.Ball(5.0)")
-    return prices._sized(n_products)
+    return prices.for_products(n_products)

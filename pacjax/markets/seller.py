@@ -57,6 +57,6 @@ def vector(name: str, value: Any, n_products: int) -> Float[Array, " products"]:
 
 def price_units(prices: AbstractPriceSet, n_products: int) -> Float[Array, " products"]:
     """The size of an ordinary price of each product: always positive, and scaled by a change of units."""
-    middle, reach = prices._middle(n_products)
+    middle, reach = prices.middle_and_reach(n_products)
     units = jnp.maximum(jnp.abs(middle), reach)
     return jnp.where(units > 0, units, 1.0)

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from pacjax._numerics import Sum, select
-from pacjax.inference.likelihood import Matrix, Vector
-from pacjax.inference.scales import Scales
-from pacjax.inference.statistics import Means
+from pacjax.inference.data.likelihood import Matrix, Vector
+from pacjax.inference.data.scales import Scales
+from pacjax.inference.data.statistics import Means
 from pacjax.markets.seller import Seller
 from pacjax.pricing.optimistic import Forecast, Optimism
 
@@ -32,7 +32,7 @@ class Ledger(eqx.Module):
     def open(cls, seller: Seller, penalty: Array) -> Self:
         means = Means.empty(seller.n_products)
         ridge = _ridge(Scales.of(seller, means), penalty)
-        middle, _ = seller.prices._middle(seller.n_products)
+        middle, _ = seller.prices.middle_and_reach(seller.n_products)
         return cls(seller, middle, means, ridge, Sum.of(jnp.diag(ridge**-0.5)), Sum.of(jnp.zeros(())))
 
     @property

@@ -15,7 +15,7 @@ from pacjax._checks import Number
 from pacjax._compile import compiled
 from pacjax._errors import InputError
 from pacjax._numerics import divide, in_default_precision, inverse_root, norm, select
-from pacjax.inference.likelihood import Matrix, Vector
+from pacjax.inference.data.likelihood import Matrix, Vector
 from pacjax.markets.noise import Gaussian
 from pacjax.markets.price_sets import AbstractPriceSet
 from pacjax.markets.seller import Seller, price_units
@@ -70,20 +70,23 @@ class Objective(eqx.Module):
             whitened = optimism.root @ (price - centre)
             squares = jnp.stack([optimism.offset + jnp.sum(whitened**2), jnp.sum((optimism.radius * margin) ** 2)])
             inverses = jax.lax.rsqrt(jnp.where(squares == 0, 1.0, squares))
-            width, stake = squares * inverses
+            width, margin_norm = squares * inverses
             width_gradient = (optimism.root.T @ whitened) * inverses[0]
-            stake_gradient = optimism.radius**2 * margin * inverses[1]
-            hopeful = gain + stake * width, gradient + stake_gradient * width + stake * width_gradient
+            margin_norm_gradient = optimism.radius**2 * margin * inverses[1]
+            optimistic = (
+                gain + margin_norm * width,
+                gradient + margin_norm_gradient * width + margin_norm * width_gradient,
+            )
             if optimism.norm_bound is None:
-                return hopeful
+                return optimistic
             # No Θ of norm at most K earns more than K‖p − c‖‖p − centre‖ from its slopes.
             slopes, slopes_gradient = jax.value_and_grad(lambda p: norm(p - costs) * norm(p - centre))(price)
-            doubt = jnp.sqrt(optimism.offset)
+            level_width = jnp.sqrt(optimism.offset)
             ceiling = (
-                optimism.norm_bound * slopes + stake * doubt + step @ level - (anchor - costs) @ response,
-                optimism.norm_bound * slopes_gradient + stake_gradient * doubt + level,
+                optimism.norm_bound * slopes + margin_norm * level_width + step @ level - (anchor - costs) @ response,
+                optimism.norm_bound * slopes_gradient + margin_norm_gradient * level_width + level,
             )
-            return select(ceiling[0] < hopeful[0], ceiling, hopeful)
+            return select(ceiling[0] < optimistic[0], ceiling, optimistic)
 
         return evaluate
 
@@ -93,7 +96,7 @@ class Objective(eqx.Module):
         bound = jnp.abs(theta + theta.T) @ units / units
         # Where revenue is flat, a step of about the whole price range is right.
         floor = jnp.max(jnp.abs(self.forecast.level) * units + self.seller.noise.scale * units) / units**2
-        return self.seller.prices._metric(jnp.where(bound > 0, bound, floor))
+        return self.seller.prices.projection_metric(jnp.where(bound > 0, bound, floor))
 
 
 def ascend(objective: Objective, starts: Float[Array, "starts products"], n_steps: int) -> Vector:
@@ -209,5 +212,5 @@ def _solve(
     assert seller.baseline is not None
     forecast = Forecast(theta, seller.baseline, jnp.zeros_like(radius))
     objective = Objective(forecast, Optimism(radius, inverse_root(gram), jnp.zeros(()), norm_bound), seller)
-    first = seller.prices._middle(len(theta))[0] if start is None else start
+    first = seller.prices.middle_and_reach(len(theta))[0] if start is None else start
     return best_price(key, objective, first, n_starts, n_steps)

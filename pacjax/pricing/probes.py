@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from pacjax._numerics import divide
-from pacjax.inference.likelihood import Vector
+from pacjax.inference.data.likelihood import Vector
 from pacjax.markets.seller import Seller, price_units
 
 
@@ -51,7 +51,9 @@ class Probes(NamedTuple):
 
     def next_price(self, seller: Seller) -> Vector:
         prices, n_products = seller.prices, seller.n_products
-        return prices.project(prices._middle(n_products)[0] + 1e6 * price_units(prices, n_products) * self._direction)
+        return prices.project(
+            prices.middle_and_reach(n_products)[0] + 1e6 * price_units(prices, n_products) * self._direction
+        )
 
     def add(self, price: Vector, demand: Vector, periods: Int[Array, ""]) -> "Probes":
         """After one more probe, or unchanged once the phase is over."""

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from pacjax import _checks as check
 from pacjax._checks import Number
 from pacjax._errors import InputError
-from pacjax.inference.likelihood import Vector
+from pacjax.inference.data.likelihood import Vector
 from pacjax.markets.noise import Laplace
 from pacjax.markets.seller import Seller
 from pacjax.pricing.ledger import Ledger
@@ -20,11 +20,11 @@ from pacjax.pricing.ledger import Ledger
 class AbstractRadius(eqx.Module):
     """β for each product, as the history grows."""
 
-    def _check(self, seller: Seller) -> None:
+    def check_seller(self, seller: Seller) -> None:
         """Raise if this radius does not apply to the seller."""
 
     @abc.abstractmethod
-    def _now(self, ledger: Ledger) -> Vector:
+    def current_radius(self, ledger: Ledger) -> Vector:
         """The radius after the periods in `ledger`."""
 
 
@@ -42,7 +42,7 @@ class Calibrated(AbstractRadius):
         self.scale = check.non_negative("scale", scale)
         self.growth = check.non_negative("growth", growth)
 
-    def _now(self, ledger: Ledger) -> Vector:
+    def current_radius(self, ledger: Ledger) -> Vector:
         age = jnp.log(math.e + ledger.count / ledger.seller.n_products) / 5
         return self.scale * age**self.growth * ledger.seller.noise.scale
 
@@ -63,12 +63,12 @@ class Guaranteed(AbstractRadius):
         self.norm_bound = check.positive("norm_bound", norm_bound)
         self.failure_probability = check.fraction("failure_probability", failure_probability)
 
-    def _check(self, seller: Seller) -> None:
+    def check_seller(self, seller: Seller) -> None:
         require_baseline(seller, "The guaranteed radius")
         if isinstance(seller.noise, Laplace):
             raise InputError("The guaranteed radius needs Gaussian or uniform noise. Use the default radius.")
 
-    def _now(self, ledger: Ledger) -> Vector:
+    def current_radius(self, ledger: Ledger) -> Vector:
         scales = ledger.scales
         union = scales.n_products * math.log(5) - jnp.log(self.failure_probability)
         distance = self.norm_bound + jnp.max(jnp.abs(scales.own_slope))

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from pacjax import _checks as check
 from pacjax._checks import Number
-from pacjax.inference.likelihood import Vector
+from pacjax.inference.data.likelihood import Vector
 from pacjax.markets.market import AbstractMarket
 from pacjax.markets.seller import Seller
 from pacjax.pricing.ledger import Ledger
@@ -33,7 +33,7 @@ def _constants(market: Any, norm_bound: Any) -> _Constants:
     seller = market.seller() if isinstance(market, AbstractMarket) else market
     check.instance("market", seller, Seller, "a pacjax.Market or a pacjax.Seller")
     sigma, tail = map(jnp.max, seller.noise.subexponential)
-    price_bound, bound = seller.prices._largest_norm(), check.positive("norm_bound", norm_bound)
+    price_bound, bound = seller.prices.largest_norm(), check.positive("norm_bound", norm_bound)
     first = jnp.maximum((tail + bound * price_bound) * bound * price_bound, sigma**2 + bound**2)
     return _Constants(float(seller.n_products), price_bound, bound, first)
 
@@ -90,10 +90,10 @@ class AbstractGuarantee(AbstractRadius):
     def _confidence(self) -> Scalar:
         return jnp.log(2 / self.failure_probability)
 
-    def _check(self, seller: Seller) -> None:
+    def check_seller(self, seller: Seller) -> None:
         require_baseline(seller, "The paper's radius")
 
-    def _now(self, ledger: Ledger) -> Vector:
+    def current_radius(self, ledger: Ledger) -> Vector:
         return jnp.full_like(ledger.last_price, self.radius(ledger.seller, jnp.maximum(ledger.count, 1)))
 
 
@@ -117,8 +117,8 @@ class L0(AbstractGuarantee):
         self.support_size = check.positive("support_size", support_size)
         self.alpha = check.fraction("alpha", alpha)
 
-    def _check(self, seller: Seller) -> None:
-        super()._check(seller)
+    def check_seller(self, seller: Seller) -> None:
+        super().check_seller(seller)
         entries = seller.n_products**2
         check.require("support_size", self.support_size, lambda x: x <= entries, f"at most N² = {entries}")
 

@@ -10,7 +10,7 @@ from matplotlib.colors import LinearSegmentedColormap, SymLogNorm
 
 from pacjax import _checks as check
 from pacjax._errors import InputError
-from pacjax.inference.diagnostics import Posterior
+from pacjax.inference.posterior.result import Posterior
 from pacjax.markets.market import Market
 from pacjax.report import style
 from pacjax.sales.fitting import Fit

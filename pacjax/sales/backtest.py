@@ -11,9 +11,9 @@ from jaxtyping import Array, PRNGKeyArray
 from pacjax import _checks as check
 from pacjax._compile import compiled
 from pacjax._errors import InputError
-from pacjax.inference.chain import Kernel
-from pacjax.inference.likelihood import Matrix
-from pacjax.inference.model import Model, Point, model_of
+from pacjax.inference.data.likelihood import Matrix
+from pacjax.inference.posterior.fixed_history import Model, Point, model_of
+from pacjax.inference.transitions.chain import Kernel
 from pacjax.markets.seller import Seller
 from pacjax.sales.history import Sales
 from pacjax.sales.regression import own_slopes, settings_for

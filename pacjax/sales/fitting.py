@@ -14,12 +14,12 @@ from pacjax import _checks as check
 from pacjax._display import Summarised, numbered
 from pacjax._errors import HealthWarning, InputError
 from pacjax._numerics import in_default_precision
-from pacjax.inference.chain import Kernel
-from pacjax.inference.diagnostics import Posterior
-from pacjax.inference.posterior import sample_posterior, trouble
+from pacjax.inference.posterior.result import Posterior
+from pacjax.inference.posterior.sample import sample_posterior, trouble
 from pacjax.inference.priors.base import AbstractPrior, checked_prior
 from pacjax.inference.priors.l0 import L0
-from pacjax.inference.samplers import AbstractSampler, Gibbs, checked_sampler
+from pacjax.inference.transitions.chain import Kernel
+from pacjax.inference.transitions.samplers import AbstractSampler, Gibbs, checked_sampler
 from pacjax.markets.market import Market
 from pacjax.markets.noise import Gaussian
 from pacjax.markets.price_sets import Box
@@ -142,10 +142,10 @@ def fit(
     prices, units = history.prices.to_numpy(), history.units.to_numpy()
     rules = Rules.of(history, choice, limits, max_change, costs, notes)
     features = None if features is None else read_features(features, products, notes)
-    kernel = Kernel(checked_prior(prior or L0()), checked_sampler(sampler or Gibbs()), None)
+    kernel = Kernel(checked_prior(prior or L0()), checked_sampler(sampler or Gibbs()))
     seller = Seller(len(products), Box(prices.min(axis=0), prices.max(axis=0)), Gaussian(1.0), features=features)
-    kernel.prior._check(seller)
-    if features is not None and not kernel.prior._n_terms(seller):
+    kernel.prior.check_seller(seller)
+    if features is not None and not kernel.prior.n_basis_terms(seller):
         notes.append("The features are stored in the market, but only the spectral priors use them in the fit.")
     if check.flag("backtest", backtest):
         backtests.check_length(history)

@@ -11,9 +11,9 @@ from jaxtyping import PRNGKeyArray
 from pacjax import _checks as check
 from pacjax._compile import compiled
 from pacjax._errors import InputError
-from pacjax.inference.diagnostics import Posterior
-from pacjax.inference.likelihood import Vector
-from pacjax.inference.model import History
+from pacjax.inference.data.likelihood import Vector
+from pacjax.inference.posterior.fixed_history import History
+from pacjax.inference.posterior.result import Posterior
 from pacjax.inference.priors.l0 import L0
 from pacjax.markets.market import Market
 from pacjax.markets.price_sets import Box
@@ -91,7 +91,7 @@ def _optimistic(
     centre = ledger.means.price.value
     objective = Objective(
         Forecast(fitted.theta, fitted.expected_demand(centre), centre),
-        ledger.optimism(policy.radius._now(ledger)),
+        ledger.optimism(policy.radius.current_radius(ledger)),
         seller,
     )
     return best_price(key, objective, ledger.last_price, n_starts=64, n_steps=300)

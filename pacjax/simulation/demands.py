@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from pacjax import _checks as check
 from pacjax._errors import InputError
 from pacjax._numerics import Sum, select
-from pacjax.inference.likelihood import Vector
+from pacjax.inference.data.likelihood import Vector
 from pacjax.markets.market import AbstractMarket
 from pacjax.markets.noise import KINDS, Total
 from pacjax.simulation.schedule import STRETCH, Steps

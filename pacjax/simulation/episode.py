@@ -173,7 +173,7 @@ class Experiment(eqx.Module):
         The episode is `periods_ahead` past a checkpoint that lies inside a hold. Regret is linear there.
         """
         market, (state, price, loss, total, feasible) = self._market_of(episode), episode.progress
-        estimate, health = self.policy.estimate(state), self.policy._health(state)
+        estimate, health = self.policy.estimate(state), self.policy.sampler_health(state)
         best, certified = episode.optimum
         regret = jnp.where(periods_ahead > 0, total.value - periods_ahead.astype(loss.dtype) * loss, total.value)
         record = {"regret": regret, "optimal_revenue": market.revenue(best), "certified": certified}
@@ -187,7 +187,7 @@ class Experiment(eqx.Module):
         if self.record_prices:
             record["prices"] = price
         if self.record_coverage and isinstance(market, Market):
-            distance = self.policy._distance(state, market)
+            distance = self.policy.distance_to_truth(state, market)
             record |= {} if distance is None else {"distance": distance}
         stuck = jnp.zeros((), bool) if health is None else health.stuck
         faults = [Status.NON_FINITE, Status.INFEASIBLE_PRICE, Status.STUCK]

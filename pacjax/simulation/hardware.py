@@ -48,7 +48,7 @@ class Hardware(NamedTuple):
 
 def seed_bytes(seller: Seller, policy: AbstractPolicy) -> int:
     """A generous estimate of the memory that one seed needs while it runs."""
-    matrices = 80 + 6 * policy.prior._n_terms(seller) if isinstance(policy, AbstractBayesian) else 30
+    matrices = 80 + 6 * policy.prior.n_basis_terms(seller) if isinstance(policy, AbstractBayesian) else 30
     return jnp.result_type(float).itemsize * seller.n_products * (matrices * seller.n_products + 500)
 
 

@@ -36,7 +36,7 @@ def signal_to_noise(source: MarketSource) -> float:
 def _demand_and_noise(source: MarketSource, key: PRNGKeyArray) -> tuple[Float[Array, " products"], Array]:
     market = drawn(source, market_key(key, 0))
     seller = market.seller()
-    demand = jnp.abs(market.expected_demand(seller.prices._middle(seller.n_products)[0]))
+    demand = jnp.abs(market.expected_demand(seller.prices.middle_and_reach(seller.n_products)[0]))
     return demand if seller.baseline is None else jnp.maximum(demand, jnp.abs(seller.baseline)), seller.noise.scale
 
 

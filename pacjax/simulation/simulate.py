@@ -77,7 +77,7 @@ def simulate(
         check.flag("record_coverage", record_coverage),
     )
     seller = typical_seller(experiment)
-    policy._check(seller)
+    policy.check_seller(seller)
     share = checked_hold(hold, seller.n_products)
     traced = inside_transformation(key, experiment, share)
     if block_size is None:
@@ -107,7 +107,7 @@ def typical_seller(experiment: Experiment) -> Seller:
     if isinstance(source, Market) and source.theta.ndim != 2:
         raise InputError("market is a batch of markets. Simulate it with jax.vmap, or one market at a time.")
     if isinstance(source, AbstractGenerator):
-        seller = source._typical_seller()
+        seller = source.typical_seller()
     elif isinstance(source, Market):
         seller = source.seller()
     else:

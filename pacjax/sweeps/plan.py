@@ -132,7 +132,7 @@ class _Planner:
         job = self._builder.job(settings, 1)
         experiment, seller, folder = job.experiment, job.seller, digest(settings)
         with precision_of(settings):
-            experiment.policy._check(seller)
+            experiment.policy.check_seller(seller)
             if caution := rounding_caution(signal_to_noise(experiment.source), settings["horizon"]):
                 self.cautions.append(caution)
             per_seed = seed_bytes(seller, experiment.policy)

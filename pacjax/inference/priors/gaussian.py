@@ -12,27 +12,30 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from pacjax._errors import InputError
 from pacjax._numerics import divide, with_diagonal
-from pacjax.inference.entries import Entries
-from pacjax.inference.likelihood import Likelihood, Matrix
-from pacjax.inference.priors.base import AbstractPrior, Draw, own_law, walk
-from pacjax.inference.scales import Scales
+from pacjax.inference.conditionals.entrywise import EntrywiseGaussian
+from pacjax.inference.data.likelihood import Likelihood, Matrix
+from pacjax.inference.data.scales import Scales
+from pacjax.inference.priors.base import AbstractPrior, Draw, own_slope_prior
+from pacjax.inference.priors.random_walk import walk
 from pacjax.markets.seller import Seller
 
 # A latent is stored beside the variables and dimensions of these names.
 _TAKEN = ("theta", "baseline", "noise_scale", "chain", "draw", "product", "price_of", "period", "price", "units")
 
 
-class _Shifted(Entries):
-    """Entries whose mean need not be 0 off the diagonal."""
+class _Shifted(EntrywiseGaussian):
+    """EntrywiseGaussian whose mean need not be 0 off the diagonal."""
 
     def draw(
-        self, key: PRNGKeyArray, likelihood: Likelihood, values: Array, boldness: Array | None
+        self, key: PRNGKeyArray, likelihood: Likelihood, values: Array, step_fraction: Array | None
     ) -> tuple[Array, Matrix]:
         shift = with_diagonal(self.mean, 0.0)
         about_shift = dataclasses.replace(
             likelihood, cross=likelihood.cross - shift @ likelihood.scatter, target=likelihood.residual(shift)
         )
-        drawn, estimate = Entries(self.mean - shift, self.variance).draw(key, about_shift, values - shift, boldness)
+        drawn, estimate = EntrywiseGaussian(self.mean - shift, self.variance).draw(
+            key, about_shift, values - shift, step_fraction
+        )
         return drawn + shift, estimate + shift
 
 
@@ -59,7 +62,7 @@ class AbstractGaussian(AbstractPrior):
         an effect at its mean, and must then be 0 whatever the latents are.
         """
 
-    def _check(self, seller: Seller) -> None:
+    def check_seller(self, seller: Seller) -> None:
         names, owner = self.latents, type(self).__name__
         if not isinstance(names, tuple | list) or len({*names, *_TAKEN}) < len(names) + len(_TAKEN):
             raise InputError(f"{owner}.latents must be a tuple of different names, none of {', '.join(_TAKEN)}.")
@@ -78,38 +81,40 @@ class AbstractGaussian(AbstractPrior):
             )
         return [jnp.broadcast_to(part, shape) for part in parts]
 
-    def _start(self, key: PRNGKeyArray, setting: Scales) -> Array:
+    def initial_structure(self, key: PRNGKeyArray, setting: Scales) -> Array:
         return jax.random.normal(key, (len(self.latents),)) / 2
 
-    def _law(self, structure: Array, setting: Scales) -> Entries:
+    def gaussian_given(self, structure: Array, setting: Scales) -> EntrywiseGaussian:
         mean, spread = self._relative(structure, setting.features, setting.n_products)
-        own_mean, own_variance = own_law(setting)
+        own_mean, own_variance = own_slope_prior(setting)
         return _Shifted(
             with_diagonal(mean * setting.slopes, own_mean), with_diagonal((spread * setting.slopes) ** 2, own_variance)
         )
 
-    def _walk(self, key: PRNGKeyArray, structure: Array, setting: Scales, fit: Callable[[Entries], Array]) -> Array:
+    def _walk(
+        self, key: PRNGKeyArray, structure: Array, setting: Scales, fit: Callable[[EntrywiseGaussian], Array]
+    ) -> Array:
         """Move one latent, chosen at random, under its prior times exp(fit)."""
         choice_key, walk_key = jax.random.split(key)
         along = jax.nn.one_hot(jax.random.randint(choice_key, (), 0, len(structure)), len(structure))
-        free = self._law(structure, setting).variance > 0
+        free = self.gaussian_given(structure, setting).variance > 0
 
         def log_density(shift: Array) -> Array:
             moved = structure + shift * along
-            law = self._law(moved, setting)
+            gaussian = self.gaussian_given(moved, setting)
             # A variance that underflows would look infinitely likely.
-            return jnp.where(jnp.all((law.variance > 0) == free), fit(law) - jnp.sum(moved**2) / 2, -jnp.inf)
+            return jnp.where(jnp.all((gaussian.variance > 0) == free), fit(gaussian) - jnp.sum(moved**2) / 2, -jnp.inf)
 
         return structure + walk(walk_key, log_density, 0.5 / setting.n_products) * along
 
-    def _revise(self, key: PRNGKeyArray, draw: Draw, setting: Scales) -> Array:
+    def resample_structure(self, key: PRNGKeyArray, draw: Draw, setting: Scales) -> Array:
         """The latents given the cross effects: efficient once the data pin those down."""
         if not self.latents:
             return draw.structure
-        old = self._law(draw.structure, setting)
+        old = self.gaussian_given(draw.structure, setting)
         free = old.variance > 0
 
-        def fit(new: Entries) -> Array:
+        def fit(new: EntrywiseGaussian) -> Array:
             terms = jnp.log(new.variance / old.variance) + (draw.values - new.mean) ** 2 / new.variance
             # A fixed effect pins down the latents that its mean depends on.
             displaced = jnp.abs(new.mean - old.mean) > 1e-6 * setting.slopes
@@ -117,27 +122,27 @@ class AbstractGaussian(AbstractPrior):
 
         return self._walk(key, draw.structure, setting, fit)
 
-    def _move(
-        self, key: PRNGKeyArray, draw: Draw, setting: Scales, likelihood: Likelihood, boldness: Array | None
+    def move_jointly(
+        self, key: PRNGKeyArray, draw: Draw, setting: Scales, likelihood: Likelihood, step_fraction: Array | None
     ) -> tuple[Draw, None]:
         """The latents with the cross effects carried along: efficient while the data say little."""
         if not self.latents:
             return draw, None
-        old = self._law(draw.structure, setting)
+        old = self.gaussian_given(draw.structure, setting)
         standardised = divide(draw.values - old.mean, jnp.sqrt(old.variance))
         own_precision, own_gap = 1 / jnp.diag(old.variance), jnp.diag(draw.values - old.mean)
 
-        def step(new: Entries) -> Matrix:
+        def step(new: EntrywiseGaussian) -> Matrix:
             carried = new.mean - old.mean + (jnp.sqrt(new.variance) - jnp.sqrt(old.variance)) * standardised
             return likelihood.sheared(carried, own_precision)
 
-        def fit(new: Entries) -> Array:
+        def fit(new: EntrywiseGaussian) -> Array:
             change = step(new)
             own = jnp.diag(change)
             return likelihood.change(draw.values, change) - jnp.sum(own * (own_gap + own / 2) * own_precision)
 
         structure = self._walk(key, draw.structure, setting, fit)
-        return Draw(structure, draw.values + step(self._law(structure, setting))), None
+        return Draw(structure, draw.values + step(self.gaussian_given(structure, setting))), None
 
-    def _describe(self, structure: Array) -> dict[str, Array]:
+    def summarise_structure(self, structure: Array) -> dict[str, Array]:
         return dict(zip(self.latents, structure, strict=True))

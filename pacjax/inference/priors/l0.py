@@ -11,11 +11,11 @@ from pacjax import _checks as check
 from pacjax._checks import Number
 from pacjax._numerics import with_diagonal
 from pacjax._random import gamma
-from pacjax.inference.entries import Entries
-from pacjax.inference.likelihood import Likelihood, Matrix
-from pacjax.inference.priors.base import AbstractPrior, Draw, own_law
-from pacjax.inference.scales import Scales
-from pacjax.inference.sweep import Choice, sweep
+from pacjax.inference.conditionals.column_sweep import TwoVariances, sweep
+from pacjax.inference.conditionals.entrywise import EntrywiseGaussian
+from pacjax.inference.data.likelihood import Likelihood, Matrix
+from pacjax.inference.data.scales import Scales
+from pacjax.inference.priors.base import AbstractPrior, Draw, own_slope_prior
 
 
 class L0(AbstractPrior):
@@ -37,42 +37,42 @@ class L0(AbstractPrior):
     alpha: Float[Array, ""]
     slab: Float[Array, ""]
     printed: bool = eqx.field(static=True)
-    _move_redraws: ClassVar[bool] = True
+    joint_move_redraws_values: ClassVar[bool] = True
 
     def __init__(self, *, alpha: Number = 0.75, slab: Number = 0.3, printed: bool = False) -> None:
         self.alpha = check.fraction("alpha", alpha)
         self.slab = check.positive("slab", slab)
         self.printed = check.flag("printed", printed)
 
-    def _start(self, key: PRNGKeyArray, setting: Scales) -> Array:
+    def initial_structure(self, key: PRNGKeyArray, setting: Scales) -> Array:
         return jnp.eye(setting.n_products, dtype=bool)
 
     def _slab(self, scales: Scales) -> tuple[Array, Matrix]:
         if self.printed:
             return jnp.zeros(scales.n_products), jnp.ones((scales.n_products,) * 2)
-        own_mean, own_variance = own_law(scales)
+        own_mean, own_variance = own_slope_prior(scales)
         return own_mean, with_diagonal((self.slab * scales.slopes) ** 2, own_variance)
 
-    def _law(self, structure: Array, setting: Scales) -> Entries:
+    def gaussian_given(self, structure: Array, setting: Scales) -> EntrywiseGaussian:
         own_mean, variance = self._slab(setting)
-        return Entries(jnp.diag(own_mean), jnp.where(structure, variance, 0.0))
+        return EntrywiseGaussian(jnp.diag(own_mean), jnp.where(structure, variance, 0.0))
 
-    def _move(
-        self, key: PRNGKeyArray, draw: Draw, setting: Scales, likelihood: Likelihood, boldness: Array | None
+    def move_jointly(
+        self, key: PRNGKeyArray, draw: Draw, setting: Scales, likelihood: Likelihood, step_fraction: Array | None
     ) -> tuple[Draw, Matrix]:
         odds_key, sweep_key = jax.random.split(key)
         log_odds = jnp.full(draw.values.shape, jnp.log(self.alpha) + inclusion_log_odds(odds_key, draw.structure))
         if not self.printed:
             log_odds = with_diagonal(log_odds, jnp.inf)
         own_mean, variance = self._slab(setting)
-        choice = Choice(jnp.zeros_like(variance), variance, log_odds, draw.structure)
-        swept = sweep(sweep_key, likelihood, draw.values, own_mean, choice, 0, boldness)
+        choice = TwoVariances(jnp.zeros_like(variance), variance, log_odds, draw.structure)
+        swept = sweep(sweep_key, likelihood, draw.values, own_mean, choice, 0, step_fraction)
         return Draw(swept.chose_second, swept.theta), swept.estimate
 
-    def _support(self, structure: Array, n_products: int) -> Array:
+    def support_of(self, structure: Array, n_products: int) -> Array:
         return structure
 
-    def _describe(self, structure: Array) -> dict[str, Array]:
+    def summarise_structure(self, structure: Array) -> dict[str, Array]:
         return {"support_size": jnp.sum(structure)}
 
 

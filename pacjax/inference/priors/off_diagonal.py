@@ -12,12 +12,12 @@ from pacjax import _checks as check
 from pacjax._checks import Number
 from pacjax._numerics import with_diagonal
 from pacjax._random import gamma
-from pacjax.inference.entries import Entries
-from pacjax.inference.likelihood import Likelihood, Matrix
+from pacjax.inference.conditionals.column_sweep import TwoVariances, sweep
+from pacjax.inference.conditionals.entrywise import EntrywiseGaussian
+from pacjax.inference.data.likelihood import Likelihood, Matrix
+from pacjax.inference.data.scales import Scales
 from pacjax.inference.priors.base import AbstractPrior, Draw
 from pacjax.inference.priors.l0 import inclusion_log_odds
-from pacjax.inference.scales import Scales
-from pacjax.inference.sweep import Choice, sweep
 
 # A cross effect below about e^(−20) of its scale is held at 0, so that no precision overflows.
 _LOG_VARIANCE_FLOOR = -40.0
@@ -47,7 +47,7 @@ class OffDiagonal(AbstractPrior):
     scale: Array
     own_sign: str = eqx.field(static=True)
     printed: bool = eqx.field(static=True)
-    _move_redraws: ClassVar[bool] = True
+    joint_move_redraws_values: ClassVar[bool] = True
 
     def __init__(self, *, scale: Number = 0.3, own_sign: str | None = None, printed: bool = False) -> None:
         self.scale = check.positive("scale", scale)
@@ -55,13 +55,13 @@ class OffDiagonal(AbstractPrior):
         default = "positive" if printed else "negative"
         self.own_sign = check.choice("own_sign", default if own_sign is None else own_sign, ("negative", "positive"))
 
-    def _start(self, key: PRNGKeyArray, setting: Scales) -> Mixture:
+    def initial_structure(self, key: PRNGKeyArray, setting: Scales) -> Mixture:
         # The size of the support mixes slowly, so start near where the prior has it.
         support_key, b_key = jax.random.split(key)
         support = jax.random.bernoulli(support_key, 0.1 if self.printed else 0.9, (setting.n_products,) * 2)
         return Mixture(with_diagonal(support, True), _propose_log_b(b_key, setting.n_products))
 
-    def _law(self, structure: Mixture, setting: Scales) -> Entries:
+    def gaussian_given(self, structure: Mixture, setting: Scales) -> EntrywiseGaussian:
         b = jnp.where(structure.log_b > _LOG_VARIANCE_FLOOR, jnp.exp(structure.log_b), 0.0)
         if self.printed:
             variance = with_diagonal(b / 2, 1.0)
@@ -69,10 +69,10 @@ class OffDiagonal(AbstractPrior):
             slopes = setting.slopes
             variance = with_diagonal((self.scale * slopes) ** 2 * b / 2, math.pi / 2 * jnp.diag(slopes) ** 2)
         sign = -1 if self.own_sign == "negative" else 1
-        return Entries(jnp.zeros_like(variance), jnp.where(structure.support, variance, 0.0), sign)
+        return EntrywiseGaussian(jnp.zeros_like(variance), jnp.where(structure.support, variance, 0.0), sign)
 
-    def _move(
-        self, key: PRNGKeyArray, draw: Draw, setting: Scales, likelihood: Likelihood, boldness: Array | None
+    def move_jointly(
+        self, key: PRNGKeyArray, draw: Draw, setting: Scales, likelihood: Likelihood, step_fraction: Array | None
     ) -> tuple[Draw, Matrix]:
         odds_key, rate_key, anchor_key, support_key, b_key, sweep_key = jax.random.split(key, 6)
         current, n_products = draw.structure, setting.n_products
@@ -90,17 +90,19 @@ class OffDiagonal(AbstractPrior):
         rival = Mixture(held | jax.random.bernoulli(support_key, chance, held.shape), _propose_log_b(b_key, n_products))
 
         # Each entry chooses between its current state and the rival's, by Barker's rule.
-        law = self._law(current, setting)
+        gaussian = self.gaussian_given(current, setting)
         log_odds = _log_weight(rival.log_b) - _log_weight(current.log_b)
-        choice = Choice(law.variance, self._law(rival, setting).variance, log_odds, jnp.zeros_like(held))
-        swept = sweep(sweep_key, likelihood, draw.values, jnp.diag(law.mean), choice, law.sign, boldness)
+        choice = TwoVariances(
+            gaussian.variance, self.gaussian_given(rival, setting).variance, log_odds, jnp.zeros_like(held)
+        )
+        swept = sweep(sweep_key, likelihood, draw.values, jnp.diag(gaussian.mean), choice, gaussian.sign, step_fraction)
         structure = jax.tree.map(lambda new, old: jnp.where(swept.chose_second, new, old), rival, current)
         return Draw(structure, swept.theta), swept.estimate
 
-    def _support(self, structure: Mixture, n_products: int) -> Array:
+    def support_of(self, structure: Mixture, n_products: int) -> Array:
         return structure.support
 
-    def _describe(self, structure: Mixture) -> dict[str, Array]:
+    def summarise_structure(self, structure: Mixture) -> dict[str, Array]:
         return {"support_size": jnp.sum(structure.support)}
 
 

@@ -7,10 +7,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from pacjax import _checks as check
 from pacjax._checks import Number
 from pacjax._numerics import with_diagonal
-from pacjax.inference.isotropic import Isotropic
-from pacjax.inference.likelihood import Likelihood
-from pacjax.inference.priors.base import AbstractPrior, Draw, own_law, walk
-from pacjax.inference.scales import Scales
+from pacjax.inference.conditionals.isotropic import IsotropicGaussian
+from pacjax.inference.data.likelihood import Likelihood
+from pacjax.inference.data.scales import Scales
+from pacjax.inference.priors.base import AbstractPrior, Draw, own_slope_prior
+from pacjax.inference.priors.random_walk import walk
 
 
 class Shrinkage(AbstractPrior):
@@ -28,34 +29,34 @@ class Shrinkage(AbstractPrior):
         self.scale = check.positive("scale", scale)
         self.spread = check.positive("spread", spread)
 
-    def _start(self, key: PRNGKeyArray, setting: Scales) -> Array:
+    def initial_structure(self, key: PRNGKeyArray, setting: Scales) -> Array:
         return jnp.log(self.scale) + self.spread * jax.random.normal(key) / 2
 
-    def _law(self, structure: Array, setting: Scales) -> Isotropic:
-        own_mean, own_variance = own_law(setting)
+    def gaussian_given(self, structure: Array, setting: Scales) -> IsotropicGaussian:
+        own_mean, own_variance = own_slope_prior(setting)
         share = jnp.exp(structure) / setting.n_products
         variance = with_diagonal((share * setting.slopes) ** 2, own_variance)
-        return Isotropic(jnp.diag(own_mean), variance, spread=share * setting.response)
+        return IsotropicGaussian(jnp.diag(own_mean), variance, spread=share * setting.response)
 
-    def _log_prior(self, log_scale: Array) -> Array:
+    def log_hyperprior(self, log_scale: Array) -> Array:
         return -(((log_scale - jnp.log(self.scale)) / self.spread) ** 2) / 2
 
-    def _revise(self, key: PRNGKeyArray, draw: Draw, setting: Scales) -> Array:
+    def resample_structure(self, key: PRNGKeyArray, draw: Draw, setting: Scales) -> Array:
         """τ given the cross effects: efficient once the data pin them down."""
         n_products = setting.n_products
-        squares = jnp.sum(with_diagonal(draw.values**2 / self._law(draw.structure, setting).variance, 0.0))
+        squares = jnp.sum(with_diagonal(draw.values**2 / self.gaussian_given(draw.structure, setting).variance, 0.0))
 
         def log_density(shift: Array) -> Array:
             entries = -n_products * (n_products - 1) * shift - squares * jnp.expm1(-2 * shift) / 2
-            return self._log_prior(draw.structure + shift) + entries
+            return self.log_hyperprior(draw.structure + shift) + entries
 
         return draw.structure + walk(key, log_density, 0.5 / n_products)
 
-    def _move(
-        self, key: PRNGKeyArray, draw: Draw, setting: Scales, likelihood: Likelihood, boldness: Array | None
+    def move_jointly(
+        self, key: PRNGKeyArray, draw: Draw, setting: Scales, likelihood: Likelihood, step_fraction: Array | None
     ) -> tuple[Draw, None]:
         """τ and the cross effects scaled together: efficient while the data say little."""
-        own_mean, own_variance = own_law(setting)
+        own_mean, own_variance = own_slope_prior(setting)
         direction = likelihood.sheared(draw.values, 1 / own_variance)
         shear = -jnp.diag(direction)
         curvature = jnp.sum(likelihood.squares(direction) / likelihood.variance + shear**2 / own_variance)
@@ -64,10 +65,10 @@ class Shrinkage(AbstractPrior):
 
         def log_density(shift: Array) -> Array:
             length = jnp.expm1(shift)
-            return self._log_prior(draw.structure + shift) + length * (slope - curvature * length / 2)
+            return self.log_hyperprior(draw.structure + shift) + length * (slope - curvature * length / 2)
 
         shift = walk(key, log_density, 0.5 / setting.n_products)
         return Draw(draw.structure + shift, draw.values + jnp.expm1(shift) * direction), None
 
-    def _describe(self, structure: Array) -> dict[str, Array]:
+    def summarise_structure(self, structure: Array) -> dict[str, Array]:
         return {"scale": jnp.exp(structure)}

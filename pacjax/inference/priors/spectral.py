@@ -14,10 +14,11 @@ from pacjax import _checks as check
 from pacjax._checks import Number
 from pacjax._errors import InputError
 from pacjax._numerics import metropolis
-from pacjax.inference.expansion import Conditional, Expansion, join
-from pacjax.inference.likelihood import Likelihood, Vector
-from pacjax.inference.priors.base import AbstractPrior, Draw, jumps, own_law, walk
-from pacjax.inference.scales import Scales
+from pacjax.inference.conditionals.basis import BasisGaussian, Conditional, join
+from pacjax.inference.data.likelihood import Likelihood, Vector
+from pacjax.inference.data.scales import Scales
+from pacjax.inference.priors.base import AbstractPrior, Draw, own_slope_prior
+from pacjax.inference.priors.random_walk import jumps, walk
 from pacjax.markets import mercer
 from pacjax.markets.seller import Seller
 
@@ -41,7 +42,7 @@ class AbstractSpectral(AbstractPrior):
     degree: int | None = eqx.field(static=True)
     printed: bool = eqx.field(static=True)
     # The sign of log γ.
-    _side: eqx.AbstractClassVar[int]
+    log_gamma_sign: eqx.AbstractClassVar[int]
 
     def _configure(self, scale: Any, length_scale: Any, mixing: Any, degree: Any, printed: Any) -> None:
         self.scale = check.positive("scale", scale)
@@ -52,8 +53,8 @@ class AbstractSpectral(AbstractPrior):
             self.mixing = mixing
         else:
             exponent = check.array("mixing", mixing, 0)
-            rule = f"{'below' if self._side > 0 else 'above'} -1, for the density to be proper"
-            self.mixing = check.require("mixing", exponent, lambda x: self._side * (x + 1) < 0, rule)
+            rule = f"{'below' if self.log_gamma_sign > 0 else 'above'} -1, for the density to be proper"
+            self.mixing = check.require("mixing", exponent, lambda x: self.log_gamma_sign * (x + 1) < 0, rule)
 
     @abc.abstractmethod
     def _log_variances(self, log_gamma: Array, log_eigenvalues: Array) -> Float[Array, " terms"]:
@@ -72,7 +73,7 @@ class AbstractSpectral(AbstractPrior):
         length_scale = mercer.default_length_scale(n_features) if self.length_scale is None else self.length_scale
         return jnp.asarray(length_scale), self.degree or mercer.degree_within(170, n_features, limit=24)
 
-    def _check(self, seller: Seller) -> None:
+    def check_seller(self, seller: Seller) -> None:
         if seller.features is None:
             raise InputError(
                 f"{type(self).__name__} needs product features, and there are none. "
@@ -80,17 +81,17 @@ class AbstractSpectral(AbstractPrior):
                 "or choose a prior that is not spectral."
             )
 
-    def _n_terms(self, seller: Seller) -> int:
+    def n_basis_terms(self, seller: Seller) -> int:
         assert seller.features is not None
         n_features = seller.features.shape[1]
         return math.comb(self._kernel(n_features)[1] - 1 + n_features, n_features)
 
-    def _prepare(self, scales: Scales) -> Basis:
+    def prepare_setting(self, scales: Scales) -> Basis:
         assert scales.features is not None
         n_products, n_features = scales.features.shape
         length_scale, degree = self._kernel(n_features)
         functions = mercer.eigenfunctions(mercer.differences(scales.features), length_scale, degree)
-        own_mean, own_variance = own_law(scales)
+        own_mean, own_variance = own_slope_prior(scales)
         weights = jnp.ones((n_products, n_products))
         if not self.printed:
             weights = self.scale / n_products * scales.shared_slopes
@@ -101,56 +102,56 @@ class AbstractSpectral(AbstractPrior):
         log_eigenvalues = jnp.maximum(mercer.log_eigenvalues(length_scale, degree, n_features), -_LOG_LIMIT)
         return Basis(weights[..., None] * functions, log_eigenvalues, own_mean, own_variance)
 
-    def _log_prior(self, log_gamma: Array) -> Array:
+    def log_hyperprior(self, log_gamma: Array) -> Array:
         """The mixing density, carried over to log γ."""
-        inside = (self._side * log_gamma >= 0) & (jnp.abs(log_gamma) < _LOG_LIMIT)
+        inside = (self.log_gamma_sign * log_gamma >= 0) & (jnp.abs(log_gamma) < _LOG_LIMIT)
         density = self.mixing(jnp.exp(log_gamma)) if callable(self.mixing) else self.mixing * log_gamma
         return jnp.where(inside, density + log_gamma, -jnp.inf)
 
-    def _start(self, key: PRNGKeyArray, setting: Basis) -> Array:
-        grid = self._side * jnp.linspace(0.005, 10.0, 1000)
-        densities = jax.vmap(self._log_prior)(grid)
+    def initial_structure(self, key: PRNGKeyArray, setting: Basis) -> Array:
+        grid = self.log_gamma_sign * jnp.linspace(0.005, 10.0, 1000)
+        densities = jax.vmap(self.log_hyperprior)(grid)
         return grid[jax.random.categorical(key, jnp.where(jnp.isnan(densities), -jnp.inf, densities))]
 
-    def _law(self, structure: Array, setting: Basis) -> Expansion:
+    def gaussian_given(self, structure: Array, setting: Basis) -> BasisGaussian:
         variances = jnp.exp(self._log_variances(structure, setting.log_eigenvalues))
-        return Expansion(
+        return BasisGaussian(
             jnp.concatenate([setting.own_mean, jnp.zeros_like(variances)]),
             jnp.concatenate([setting.own_variance, variances]),
             setting.functions,
         )
 
-    def _revise(self, key: PRNGKeyArray, draw: Draw, setting: Basis) -> Array:
+    def resample_structure(self, key: PRNGKeyArray, draw: Draw, setting: Basis) -> Array:
         coefficients = draw.values[len(setting.own_mean) :]
 
         def log_density(shift: Array) -> Array:
             log_variances = self._log_variances(draw.structure + shift, setting.log_eigenvalues)
             terms = -jnp.sum(log_variances + coefficients**2 * jnp.exp(-log_variances)) / 2
-            return self._log_prior(draw.structure + shift) + terms
+            return self.log_hyperprior(draw.structure + shift) + terms
 
         return draw.structure + walk(key, log_density, 0.03)
 
-    def _move(
-        self, key: PRNGKeyArray, draw: Draw, setting: Basis, likelihood: Likelihood, boldness: Array | None
+    def move_jointly(
+        self, key: PRNGKeyArray, draw: Draw, setting: Basis, likelihood: Likelihood, step_fraction: Array | None
     ) -> tuple[Draw, None]:
         """Metropolis on γ with the values integrated out. They keep their place in their whitened posterior."""
         jump_key, accept_key = jax.random.split(key)
         log_gamma = draw.structure + jumps(jump_key, (), 0.3, 3.0)
-        law = self._law(draw.structure, setting)
-        collapsed = law.collapse(likelihood, draw.values)
-        old = law.conditional(collapsed, draw.values)
-        new = self._law(log_gamma, setting).conditional(collapsed, draw.values)
+        gaussian = self.gaussian_given(draw.structure, setting)
+        collapsed = gaussian.collapse(likelihood, draw.values)
+        old = gaussian.conditional(collapsed, draw.values)
+        new = self.gaussian_given(log_gamma, setting).conditional(collapsed, draw.values)
         step = new.step(new.offset - old.offset)
         proposed = Draw(log_gamma, draw.values + join(collapsed, step))
 
         def log_weight(point: Draw, conditional: Conditional) -> Array:
-            standardised = law.split(point.values)[1] / conditional.spread
-            return self._log_prior(point.structure) - jnp.sum(standardised**2) / 2 + _log_volume(conditional)
+            standardised = gaussian.split(point.values)[1] / conditional.spread
+            return self.log_hyperprior(point.structure) - jnp.sum(standardised**2) / 2 + _log_volume(conditional)
 
         fit = step @ (collapsed.slope - collapsed.curvature @ step / 2)
         return metropolis(accept_key, log_weight(proposed, new) - log_weight(draw, old) + fit, proposed, draw)[0], None
 
-    def _describe(self, structure: Any) -> dict[str, Array]:
+    def summarise_structure(self, structure: Any) -> dict[str, Array]:
         return {"gamma": jnp.exp(structure)}
 
 
@@ -174,7 +175,7 @@ class SpectralScaling(AbstractSpectral):
             and the units.
     """
 
-    _side: ClassVar[int] = 1
+    log_gamma_sign: ClassVar[int] = 1
 
     def __init__(
         self,
@@ -197,7 +198,7 @@ class SpectralPowers(AbstractSpectral):
     The arguments are those of `SpectralScaling`. The default `mixing` is uniform.
     """
 
-    _side: ClassVar[int] = -1
+    log_gamma_sign: ClassVar[int] = -1
 
     def __init__(
         self,

@@ -13,8 +13,8 @@ from pacjax._compile import compiled
 from pacjax._errors import InputError
 from pacjax._numerics import in_default_precision, when
 from pacjax._random import fast_key
-from pacjax.inference.health import Health
-from pacjax.inference.likelihood import Matrix, Vector
+from pacjax.inference.data.likelihood import Matrix, Vector
+from pacjax.inference.diagnostics.health import Health
 from pacjax.markets.market import Market
 from pacjax.markets.seller import Seller
 from pacjax.pricing.ledger import Ledger
@@ -51,13 +51,13 @@ class AbstractPolicy(eqx.Module):
         """The current estimate of Θ, if the policy keeps one."""
         return None
 
-    def _check(self, seller: Seller) -> None:
+    def check_seller(self, seller: Seller) -> None:
         """Raise if the policy cannot serve this seller."""
 
-    def _health(self, state: Any) -> Health | None:
+    def sampler_health(self, state: Any) -> Health | None:
         return None
 
-    def _distance(self, state: Any, market: Market) -> Float[Array, ""] | None:
+    def distance_to_truth(self, state: Any, market: Market) -> Float[Array, ""] | None:
         """How many radii the truth lies from the centre of the confidence set, if there is one."""
         return None
 
@@ -106,7 +106,7 @@ class AbstractLearner(AbstractPolicy):
         return Wait(2**31 - 1)
 
     def init(self, key: PRNGKeyArray, seller: Seller) -> Any:
-        self._check(check.instance("seller", seller, Seller, "market.seller() or pacjax.Seller(...)"))
+        self.check_seller(check.instance("seller", seller, Seller, "market.seller() or pacjax.Seller(...)"))
         return _call(self, "_init", check.random_key(key), in_default_precision(seller))
 
     def price(self, key: PRNGKeyArray, state: Any) -> Vector:

@@ -12,14 +12,14 @@ from pacjax import _checks as check
 from pacjax._checks import Number
 from pacjax._errors import InputError
 from pacjax._numerics import select
-from pacjax.inference.chain import Chain, Kernel
-from pacjax.inference.health import Health
-from pacjax.inference.likelihood import Likelihood, Matrix, Vector
+from pacjax.inference.data.likelihood import Likelihood, Matrix, Vector
+from pacjax.inference.data.statistics import Statistics
+from pacjax.inference.diagnostics.health import Health
 from pacjax.inference.priors.base import AbstractPrior, checked_prior
 from pacjax.inference.priors.spectral import AbstractSpectral
-from pacjax.inference.rescaling import checked_rescaling
-from pacjax.inference.samplers import AbstractSampler, checked_sampler
-from pacjax.inference.statistics import Statistics
+from pacjax.inference.transitions.chain import Chain, Kernel
+from pacjax.inference.transitions.rescaling import checked_rescaling
+from pacjax.inference.transitions.samplers import AbstractSampler, checked_sampler
 from pacjax.markets.market import Market
 from pacjax.markets.seller import Seller
 from pacjax.pricing import theory
@@ -59,8 +59,8 @@ class AbstractBayesian(AbstractLearner):
     def _configure_posterior(self, prior: Any, sampler: Any, temperature: Any, rescale: Any, norm_bound: Any) -> None:
         self.prior, self.sampler = checked_prior(prior), checked_sampler(sampler)
         self.norm_bound = None if norm_bound is None else check.positive("norm_bound", norm_bound)
-        rescaling = checked_rescaling(rescale, norm_bound)
-        self.rescale = "none" if rescaling is None else rescaling.kind
+        checked_rescaling(rescale, norm_bound)
+        self.rescale = rescale or "none"
         if not isinstance(temperature, str):
             self.temperature = check.positive("temperature", temperature)
         elif check.choice("temperature", temperature, ("printed",)) and norm_bound is None:
@@ -80,8 +80,8 @@ class AbstractBayesian(AbstractLearner):
     def _kernel(self) -> Kernel:
         return Kernel(self.prior, self.sampler, checked_rescaling(self.rescale, self.norm_bound))
 
-    def _check(self, seller: Seller) -> None:
-        self.prior._check(seller)
+    def check_seller(self, seller: Seller) -> None:
+        self.prior.check_seller(seller)
 
     def _variance(self, seller: Seller) -> Vector:
         """The C of λ = t / 2C, for each product."""
@@ -141,7 +141,7 @@ class AbstractBayesian(AbstractLearner):
     def estimate(self, state: State) -> Matrix:
         return state.belief.mean
 
-    def _health(self, state: State) -> Health:
+    def sampler_health(self, state: State) -> Health:
         return state.belief.chain.health
 
 
@@ -191,22 +191,22 @@ class PacOFU(AbstractBayesian):
         if isinstance(self.radius, Guaranteed):
             raise InputError("radius: the guaranteed radius holds for ridge regression alone. Use it with RidgeOFU.")
 
-    def _check(self, seller: Seller) -> None:
-        super()._check(seller)
-        self.radius._check(seller)
+    def check_seller(self, seller: Seller) -> None:
+        super().check_seller(seller)
+        self.radius.check_seller(seller)
 
     def _price(self, key: PRNGKeyArray, state: State) -> Vector:
         ledger = state.ledger
-        optimism = ledger.optimism(self.radius._now(ledger), self.norm_bound)
+        optimism = ledger.optimism(self.radius.current_radius(ledger), self.norm_bound)
         return self._after_probes(state, self._search(key, ledger, ledger.forecast(state.belief.mean), optimism))
 
-    def _distance(self, state: State, market: Market) -> Array:
+    def distance_to_truth(self, state: State, market: Market) -> Array:
         """The paper's √tr(ΔVΔᵀ) / β, with no ridge in V."""
         ledger, seller = state.ledger, state.ledger.seller
         likelihood = Likelihood.of(state.statistics, seller.baseline, seller.noise.scale**2)
         squares = likelihood.squares(state.belief.mean - market.theta)
         squares += level_error(ledger, state.belief.mean, market) ** 2
-        return jnp.sqrt(jnp.sum(jnp.maximum(squares, 0.0) / self.radius._now(ledger) ** 2))
+        return jnp.sqrt(jnp.sum(jnp.maximum(squares, 0.0) / self.radius.current_radius(ledger) ** 2))
 
 
 class Thompson(AbstractBayesian):

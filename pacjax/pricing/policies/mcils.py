@@ -11,7 +11,7 @@ from pacjax import _checks as check
 from pacjax._checks import Number
 from pacjax._errors import InputError
 from pacjax._numerics import divide, norm
-from pacjax.inference.likelihood import Matrix, Vector
+from pacjax.inference.data.likelihood import Matrix, Vector
 from pacjax.markets.seller import Seller
 from pacjax.pricing.ledger import Ledger
 from pacjax.pricing.optimistic import Forecast
@@ -73,7 +73,7 @@ class MCILS(AbstractLearner):
         self.penalty = check.positive("penalty", penalty)
         self._configure_search(n_starts, n_steps)
 
-    def _check(self, seller: Seller) -> None:
+    def check_seller(self, seller: Seller) -> None:
         given = [("first_prices", self.first_prices)]
         given += [("theta_bounds", bound) for bound in self.theta_bounds or ()]
         given += [("baseline_bounds", bound) for bound in self.baseline_bounds or ()]
@@ -85,7 +85,7 @@ class MCILS(AbstractLearner):
     def _opening(self, seller: Seller) -> Float[Array, "periods products"]:
         if self.first_prices is not None:
             return self.first_prices
-        middle, reach = seller.prices._middle(seller.n_products)
+        middle, reach = seller.prices.middle_and_reach(seller.n_products)
         return middle[None] + reach[None] * jnp.eye(seller.n_products + 1, seller.n_products, -1)
 
     def _init(self, key: PRNGKeyArray, seller: Seller) -> Blocks:
@@ -102,7 +102,7 @@ class MCILS(AbstractLearner):
         mirror = jnp.where((length > 0) & (norm(mirror) > 1e-3), divide(mirror, norm(mirror)), 0.0)
         direction = jax.nn.one_hot(place, n_products) - 2 * mirror[place] * mirror
         step = jnp.maximum(0.0, 1 - divide(distance, length)) * state.aim + distance * direction
-        price = seller.prices.project(ledger.means.price.value + seller.prices._middle(n_products)[1] * step)
+        price = seller.prices.project(ledger.means.price.value + seller.prices.middle_and_reach(n_products)[1] * step)
         return jnp.where(state.updates < len(opening), opening[jnp.minimum(state.updates, len(opening) - 1)], price)
 
     def _record(self, state: Blocks, price: Vector, demand: Vector, periods: Array) -> Blocks:
@@ -117,7 +117,7 @@ class MCILS(AbstractLearner):
         ledger, seller = state.ledger, state.ledger.seller
         greedy = self._search(key, ledger, self._forecast(state))
         return state._replace(
-            aim=divide(greedy - ledger.means.price.value, seller.prices._middle(seller.n_products)[1])
+            aim=divide(greedy - ledger.means.price.value, seller.prices.middle_and_reach(seller.n_products)[1])
         )
 
     def _forecast(self, state: Blocks) -> Forecast:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from pacjax import _checks as check
 from pacjax._checks import Number
 from pacjax._numerics import Sum, divide, factorisation, operator_norm, select
-from pacjax.inference.likelihood import Matrix, Vector
+from pacjax.inference.data.likelihood import Matrix, Vector
 from pacjax.markets.market import Market
 from pacjax.markets.seller import Seller
 from pacjax.pricing.ledger import Ledger
@@ -90,7 +90,7 @@ class Dithered(AbstractRidge):
     def _price(self, key: PRNGKeyArray, state: Ridge) -> Vector:
         search_key, noise_key = jax.random.split(key)
         seller = state.ledger.seller
-        spread = self.scale * seller.prices._middle(seller.n_products)[1] * (state.ledger.count + 1.0) ** -0.25
+        spread = self.scale * seller.prices.middle_and_reach(seller.n_products)[1] * (state.ledger.count + 1.0) ** -0.25
         greedy = self._search(search_key, state.ledger, state.forecast)
         return seller.prices.project(greedy + spread * jax.random.normal(noise_key, greedy.shape))
 
@@ -121,7 +121,7 @@ class ExploreThenCommit(AbstractRidge):
     def _price(self, key: PRNGKeyArray, state: Ridge) -> Vector:
         search_key, sign_key = jax.random.split(key)
         seller = state.ledger.seller
-        middle, reach = seller.prices._middle(seller.n_products)
+        middle, reach = seller.prices.middle_and_reach(seller.n_products)
         probe = seller.prices.project(middle + self.scale * reach * jax.random.rademacher(sign_key, middle.shape))
         return jnp.where(
             state.ledger.count < self.periods, probe, self._search(search_key, state.ledger, state.forecast)
@@ -180,16 +180,18 @@ class RidgeOFU(AbstractRidge):
         default = 0.002 if isinstance(self.radius, Guaranteed) else 1.0
         self._configure(default if penalty is None else penalty, n_starts, n_steps)
 
-    def _check(self, seller: Seller) -> None:
-        self.radius._check(seller)
+    def check_seller(self, seller: Seller) -> None:
+        self.radius.check_seller(seller)
 
     def _price(self, key: PRNGKeyArray, state: Ridge) -> Vector:
-        return self._search(key, state.ledger, state.forecast, state.ledger.optimism(self.radius._now(state.ledger)))
+        return self._search(
+            key, state.ledger, state.forecast, state.ledger.optimism(self.radius.current_radius(state.ledger))
+        )
 
-    def _distance(self, state: Ridge, market: Market) -> Array:
+    def distance_to_truth(self, state: Ridge, market: Market) -> Array:
         """In the operator norm, which is all that the optimistic revenue depends on."""
         ledger, theta = state.ledger, state.theta.value
         slopes = factorisation(jnp.linalg.solve)(ledger.root.value.T, (theta - market.theta).T).T
         errors = jnp.column_stack([slopes, level_error(ledger, theta, market)])
-        radius = self.radius._now(ledger)
+        radius = self.radius.current_radius(ledger)
         return jnp.where(jnp.all(radius > 0), operator_norm(divide(errors, radius[:, None])), jnp.inf)

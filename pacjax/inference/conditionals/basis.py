@@ -1,4 +1,4 @@
-"""The law of priors that expand the cross effects in a basis."""
+"""The conditional Gaussian of priors that expand the cross effects in a basis."""
 
 from typing import NamedTuple
 
@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from pacjax._numerics import divide, inverse_root
-from pacjax.inference.law import AbstractLaw, Frame
-from pacjax.inference.likelihood import Likelihood, Matrix, Vector
+from pacjax.inference.conditionals.base import AbstractConditional, Whitening
+from pacjax.inference.data.likelihood import Likelihood, Matrix, Vector
 
 Terms = Float[Array, " terms"]
 
@@ -36,7 +36,7 @@ class Conditional(NamedTuple):
         return self.spread * (z @ self.root)
 
 
-class Expansion(AbstractLaw):
+class BasisGaussian(AbstractConditional):
     """Θ = diag(own) + basis @ coefficients. The values are `own` followed by `coefficients`."""
 
     mean: Array
@@ -86,7 +86,7 @@ class Expansion(AbstractLaw):
         root = inverse_root(precision + jnp.diag(1 + jitter * jnp.diag(precision)))
         return Conditional(spread, root, root @ (spread * collapsed.slope - divide(self.split(values)[1], spread)))
 
-    def frame(self, likelihood: Likelihood, values: Array) -> Frame:
+    def whiten(self, likelihood: Likelihood, values: Array) -> Whitening:
         collapsed = self.collapse(likelihood, values)
         conditional = self.conditional(collapsed, values)
         offset = jnp.concatenate([collapsed.own_offset, conditional.offset])[None]
@@ -100,16 +100,16 @@ class Expansion(AbstractLaw):
             return jnp.sum(free * z * (centre - z / 2))
 
         free = (self.variance > 0)[None]
-        return Frame(free, step, log_density, (offset, free), lambda: self.matrix(values + step(offset)))
+        return Whitening(free, step, log_density, (offset, free), lambda: self.matrix(values + step(offset)))
 
     def draw(
-        self, key: PRNGKeyArray, likelihood: Likelihood, values: Array, boldness: Array | None
+        self, key: PRNGKeyArray, likelihood: Likelihood, values: Array, step_fraction: Array | None
     ) -> tuple[Array, Matrix]:
-        frame = self.frame(likelihood, values)
-        offset, renewed = frame.terms[0], 1.0 if boldness is None else boldness
+        whitening = self.whiten(likelihood, values)
+        offset, renewed = whitening.terms[0], 1.0 if step_fraction is None else step_fraction
         # An autoregressive step, which is reversible with respect to N(offset, I).
         z = (1 - jnp.sqrt(1 - renewed)) * offset + jnp.sqrt(renewed) * jax.random.normal(key, offset.shape)
-        return values + frame.step(z), frame.estimate()
+        return values + whitening.step(z), whitening.estimate()
 
 
 def join(collapsed: Collapsed, step: Terms) -> Array:

@@ -1,4 +1,4 @@
-"""The law of priors that treat each entry of Θ on its own."""
+"""The conditional Gaussian of priors that treat each entry of Θ on its own."""
 
 import equinox as eqx
 import jax
@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from pacjax._numerics import divide, half_quadratic, with_diagonal
-from pacjax.inference.law import AbstractLaw, Frame
-from pacjax.inference.likelihood import Likelihood, Matrix, Vector
-from pacjax.inference.sweep import Choice, sweep
+from pacjax.inference.conditionals.base import AbstractConditional, Whitening
+from pacjax.inference.conditionals.column_sweep import TwoVariances, sweep
+from pacjax.inference.data.likelihood import Likelihood, Matrix, Vector
 
 
-class Entries(AbstractLaw):
+class EntrywiseGaussian(AbstractConditional):
     """The values are Θ itself. If `sign` is not 0, the diagonal is half-normal with that sign."""
 
     mean: Matrix
@@ -29,13 +29,13 @@ class Entries(AbstractLaw):
         return with_diagonal(values, self.sign * jnp.abs(jnp.diag(values))) if self.sign else values
 
     def draw(
-        self, key: PRNGKeyArray, likelihood: Likelihood, values: Array, boldness: Array | None
+        self, key: PRNGKeyArray, likelihood: Likelihood, values: Array, step_fraction: Array | None
     ) -> tuple[Array, Matrix]:
-        fixed = Choice(self.variance, self.variance, jnp.zeros_like(values), jnp.zeros(values.shape, bool))
-        swept = sweep(key, likelihood, values, jnp.diag(self.mean), fixed, self.sign, boldness)
-        return swept.theta, self.frame(likelihood, swept.theta).estimate()
+        fixed = TwoVariances(self.variance, self.variance, jnp.zeros_like(values), jnp.zeros(values.shape, bool))
+        swept = sweep(key, likelihood, values, jnp.diag(self.mean), fixed, self.sign, step_fraction)
+        return swept.theta, self.whiten(likelihood, swept.theta).estimate()
 
-    def frame(self, likelihood: Likelihood, values: Array) -> Frame:
+    def whiten(self, likelihood: Likelihood, values: Array) -> Whitening:
         """Whiten each row by a diagonal plus rank-one approximation of its precision, in O(N²)."""
         dominant, remainder = _split_gram(likelihood)
         variance = likelihood.variance[:, None]
@@ -71,7 +71,7 @@ class Entries(AbstractLaw):
 
             return values + step(jax.vmap(descend)(terms))
 
-        return Frame(self.variance > 0, step, log_density, terms, estimate)
+        return Whitening(self.variance > 0, step, log_density, terms, estimate)
 
 
 def _split_gram(likelihood: Likelihood) -> tuple[Vector, Vector]:

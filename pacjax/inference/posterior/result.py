@@ -5,12 +5,11 @@ from typing import TYPE_CHECKING
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from blackjax.diagnostics import effective_sample_size, potential_scale_reduction
 from jaxtyping import Array, Bool, Float, Int
 
 import pacjax
 from pacjax._display import Summarised, batch_facts, named
-from pacjax.inference.likelihood import Matrix
+from pacjax.inference.data.likelihood import Matrix
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -101,15 +100,3 @@ class Posterior(Summarised, eqx.Module):
             name: f"{np.asarray(draws).mean():.4g} ± {np.asarray(draws).std():.2g} (s.d.)"
             for name, draws in ({} if batch else self.structure).items()
         }
-
-
-def ess_and_rhat(draws: Float[Array, "chains draws products"]) -> tuple[Array, Array]:
-    """For one row of Θ, with each chain split in two."""
-    n_chains, n_draws, n_products = draws.shape
-    halves = draws[:, n_draws % 2 :].reshape(2 * n_chains, n_draws // 2, n_products)
-    spread = jnp.ptp(halves, axis=(0, 1), keepdims=True)
-    varies = spread[0, 0] > 0
-    # Slopes in small units would underflow float32 when squared.
-    halves = (halves - jnp.mean(halves, axis=(0, 1), keepdims=True)) / jnp.where(spread > 0, spread, 1.0)
-    ess, rhat = effective_sample_size(halves), potential_scale_reduction(halves)
-    return jnp.where(varies, ess.reshape(-1), jnp.nan), jnp.where(varies, rhat.reshape(-1), jnp.nan)

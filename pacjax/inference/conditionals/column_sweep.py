@@ -13,14 +13,14 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 
 from pacjax._numerics import divide, with_diagonal
 from pacjax._random import open_uniform
-from pacjax.inference.likelihood import Likelihood, Matrix, Vector
+from pacjax.inference.data.likelihood import Likelihood, Matrix, Vector
 
 # With a sign constraint, this share of rows moves without its own-price entry. Moves that drag
 # the own-price entry are all refused when the data press it against zero.
 _UNSHEARED_SHARE = 0.25
 
 
-class Choice(NamedTuple):
+class TwoVariances(NamedTuple):
     """Two prior variances for each entry, the log odds of the second, and whether it holds now."""
 
     first: Array
@@ -40,22 +40,22 @@ def sweep(
     likelihood: Likelihood,
     theta: Matrix,
     own_mean: Vector,
-    choice: Choice,
+    choice: TwoVariances,
     sign: int,
-    boldness: Array | None,
+    step_fraction: Array | None,
 ) -> Swept:
     """Update every cross entry and then the diagonal.
 
     Cross entries have prior mean 0. If `sign` is not 0, the diagonal is half-normal with that sign.
-    With `boldness`, that share of entries is updated, in an order that is reversed half the time.
+    With `step_fraction`, that share of entries is updated, in an order that is reversed half the time.
     """
     draw_key, pick_key, own_key, shear_key, subset_key, order_key = jax.random.split(key, 6)
     n_products = len(theta)
     # Drawn as one long row, which fills a processor's vectors better than many short ones.
     thresholds = logit(open_uniform(pick_key, (theta.size,))).reshape(theta.shape)
     chosen = jnp.ones(theta.shape, bool)
-    if boldness is not None:
-        chosen = jax.random.uniform(subset_key, theta.shape) < boldness
+    if step_fraction is not None:
+        chosen = jax.random.uniform(subset_key, theta.shape) < step_fraction
     sheared = jax.random.uniform(shear_key, (n_products,)) >= _UNSHEARED_SHARE if sign else True
 
     def own(state: Swept, enabled: Array | bool) -> Swept:
@@ -68,7 +68,7 @@ def sweep(
         return _cross_steps(likelihood, state, own_mean, choice, sign, normals, thresholds, enabled, sheared, backwards)
 
     start = Swept(theta, choice.current, theta)
-    if boldness is None:
+    if step_fraction is None:
         return own(cross(start, False), True)
     backwards = jax.random.bernoulli(order_key)
     return own(cross(own(start, backwards), backwards), ~backwards)
@@ -101,7 +101,7 @@ class _Conditional(NamedTuple):
         return slope * (self.first + jax.nn.sigmoid(self.log_odds_at(slope)) * (self.second - self.first))
 
 
-def _conditional(curvature: Array, choice: Choice) -> _Conditional:
+def _conditional(curvature: Array, choice: TwoVariances) -> _Conditional:
     (first, occam_1), (second, occam_2) = _narrow(curvature, choice.first), _narrow(curvature, choice.second)
     return _Conditional(first, second, choice.log_odds + occam_2 - occam_1)
 
@@ -110,7 +110,7 @@ def _cross_steps(
     likelihood: Likelihood,
     state: Swept,
     own_mean: Vector,
-    choice: Choice,
+    choice: TwoVariances,
     sign: int,
     normals: Array,
     thresholds: Matrix,
@@ -179,7 +179,7 @@ def _own_step(
     likelihood: Likelihood,
     state: Swept,
     own_mean: Vector,
-    options: Choice,
+    options: TwoVariances,
     sign: int,
     noise: tuple[Vector, Vector],
     active: Array,

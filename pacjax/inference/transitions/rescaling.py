@@ -4,7 +4,6 @@ The likelihood of Z(Θ) = c(Θ) Θ is not Gaussian in Θ, but for any fixed c th
 draws an auxiliary c near c(Θ), proposes with the Gaussian moves, and corrects for the difference.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,9 +14,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from pacjax import _checks as check
 from pacjax._errors import InputError
 from pacjax._numerics import metropolis, operator_norm
-from pacjax.inference.law import AbstractLaw, Frame
-from pacjax.inference.likelihood import Likelihood, Matrix
-from pacjax.inference.priors.base import Draw, jumps
+from pacjax.inference.conditionals.base import Whitening
+from pacjax.inference.data.likelihood import Matrix
+from pacjax.inference.priors.base import Draw
+from pacjax.inference.priors.random_walk import jumps
+from pacjax.inference.transitions.moves import AbstractCorrection, GaussianMove, Moved, NoCorrection, Target
 
 # The standard deviation of log c about log c(Θ), when c only chooses coordinates.
 _LOOSE = 0.3
@@ -28,7 +29,7 @@ class _Rescaled(NamedTuple):
     log_factor: Float[Array, ""]
 
 
-class Rescaling(eqx.Module):
+class Rescaling(AbstractCorrection):
     """Z(Θ) = KΘ / ‖Θ‖ ("sphere"), or the same only where ‖Θ‖ > K ("clip"). Z(0) = 0."""
 
     kind: str = eqx.field(static=True)
@@ -44,27 +45,21 @@ class Rescaling(eqx.Module):
             log_factor = jnp.minimum(log_factor, 0.0)
         return _Rescaled(jnp.exp(log_factor) * theta, log_factor)
 
-    def correct(
-        self,
-        key: PRNGKeyArray,
-        propose: Callable[[PRNGKeyArray, Likelihood], Draw],
-        matrix: Callable[[Draw], Matrix],
-        likelihood: Likelihood,
-        draw: Draw,
-    ) -> tuple[Draw, Array]:
-        """Turn `propose`, reversible for any Gaussian likelihood, into a move for the rescaled one."""
+    def apply(self, key: PRNGKeyArray, move: GaussianMove, target: Target, draw: Draw, step_fraction: Array) -> Moved:
+        """Propose by `move`, which is reversible for a Gaussian surrogate, and accept by Metropolis's rule."""
+        likelihood = target.likelihood
         factor_key, propose_key, accept_key = jax.random.split(key, 3)
 
         def width(point: _Rescaled) -> Array:
             """Half of the change in log c that the data would notice."""
             return 0.5 / jnp.sqrt(1 + jnp.sum(likelihood.squares(point.theta) / likelihood.variance))
 
-        theta = matrix(draw)
+        theta = target.theta(draw)
         old = self._apply(theta)
         log_factor = old.log_factor + width(old) * jax.random.normal(factor_key)
         surrogate = likelihood.scaled(jnp.exp(log_factor))
-        proposed = propose(propose_key, surrogate)
-        moved = matrix(proposed)
+        proposed, _ = move(propose_key, draw, target.setting, surrogate, step_fraction)
+        moved = target.theta(proposed)
         new = self._apply(moved)
         log_ratio = (
             likelihood.change(old.theta, new.theta - old.theta)
@@ -72,33 +67,37 @@ class Rescaling(eqx.Module):
             + _log_guide(log_factor, new, width(new))
             - _log_guide(log_factor, old, width(old))
         )
-        return metropolis(accept_key, log_ratio, proposed, draw)
+        kept, acceptance = metropolis(accept_key, log_ratio, proposed, draw)
+        return Moved.without_gradients(draw, kept, None, acceptance)
 
-    def frame(self, key: PRNGKeyArray, law: AbstractLaw, likelihood: Likelihood, values: Array) -> Frame:
+    def whiten(self, key: PRNGKeyArray, target: Target, draw: Draw) -> Whitening:
         """The coordinates of a Gaussian surrogate with the true density. Z ties the rows into one block."""
-        old = self._apply(law.matrix(values))
+        gaussian, likelihood, values = target.gaussian_at(draw), target.likelihood, draw.values
+        old = self._apply(gaussian.matrix(values))
         log_factor = old.log_factor + _LOOSE * jax.random.normal(key)
-        surrogate = law.frame(likelihood.scaled(jnp.exp(log_factor)), values)
+        surrogate = gaussian.whiten(likelihood.scaled(jnp.exp(log_factor)), values)
 
         def step(z: Array) -> Array:
             return surrogate.step(z.reshape(surrogate.free.shape))
 
         def log_density(z: Array, terms: tuple[Array, ...]) -> Array:
-            new = self._apply(law.matrix(values + step(z)))
+            new = self._apply(gaussian.matrix(values + step(z)))
             fit = likelihood.change(old.theta, new.theta - old.theta)
-            return law.change(values, step(z)) + fit + _log_guide(log_factor, new, _LOOSE)
+            return gaussian.change(values, step(z)) + fit + _log_guide(log_factor, new, _LOOSE)
 
-        return Frame(surrogate.free.reshape(1, -1), step, log_density, (), lambda: old.theta)
+        return Whitening(surrogate.free.reshape(1, -1), step, log_density, (), lambda: old.theta)
 
-    def stretch(self, key: PRNGKeyArray, law: AbstractLaw, likelihood: Likelihood, values: Array) -> Array:
+    def finish(self, key: PRNGKeyArray, target: Target, moved: Moved) -> Moved:
         """Multiply all values by one factor. Z hides this direction from the data, so other moves crawl along it."""
+        gaussian, likelihood, values = target.gaussian_at(moved.draw), target.likelihood, moved.draw.values
         jump_key, accept_key = jax.random.split(key)
-        free = law.variance > 0
+        free = gaussian.variance > 0
         log_stretch = jumps(jump_key, (), 0.5, 3.0) / jnp.sqrt(1.0 + jnp.sum(free))
         step = jnp.expm1(log_stretch) * jnp.where(free, values, 0.0)
-        old, new = self(law.matrix(values)), self(law.matrix(values + step))
-        log_ratio = law.change(values, step) + likelihood.change(old, new - old) + _log_jacobian(free, log_stretch)
-        return metropolis(accept_key, log_ratio, values + step, values)[0]
+        old, new = self(gaussian.matrix(values)), self(gaussian.matrix(values + step))
+        log_ratio = gaussian.change(values, step) + likelihood.change(old, new - old) + _log_jacobian(free, log_stretch)
+        values, _ = metropolis(accept_key, log_ratio, values + step, values)
+        return moved._replace(draw=moved.draw._replace(values=values), estimate=self(gaussian.matrix(values)))
 
 
 def _log_guide(log_factor: Array, point: _Rescaled, width: Array | float) -> Array:
@@ -110,9 +109,9 @@ def _log_jacobian(free: Array, log_stretch: Array) -> Array:
     return jnp.sum(free) * log_stretch
 
 
-def checked_rescaling(rescale: Any, norm_bound: Any) -> Rescaling | None:
+def checked_rescaling(rescale: Any, norm_bound: Any) -> AbstractCorrection:
     if check.choice("rescale", "none" if rescale is None else rescale, ("none", "clip", "sphere")) == "none":
-        return None
+        return NoCorrection()
     if norm_bound is None:
         raise InputError(f"rescale={rescale!r} needs norm_bound, the bound K on the operator norm of theta.")
     return Rescaling(rescale, check.positive("norm_bound", norm_bound))

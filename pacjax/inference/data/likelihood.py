@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from pacjax._numerics import eigh, with_diagonal
-from pacjax.inference.statistics import Statistics
+from pacjax.inference.data.statistics import Statistics
 
 Matrix = Float[Array, "products products"]
 Vector = Float[Array, " products"]

@@ -1,29 +1,29 @@
-"""The law of a prior under which a row's cross effects, in price units, all have one variance."""
+"""The conditional Gaussian of a prior under which a row's cross effects, in price units, all have one variance."""
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from pacjax.inference.entries import Entries
-from pacjax.inference.likelihood import Likelihood, Matrix, Vector
+from pacjax.inference.conditionals.entrywise import EntrywiseGaussian
+from pacjax.inference.data.likelihood import Likelihood, Matrix, Vector
 
 
-class Isotropic(Entries):
+class IsotropicGaussian(EntrywiseGaussian):
     """Θᵢⱼ has the standard deviation `spread`ᵢ / priceⱼ off the diagonal, for the prices of the likelihood's `axes`."""
 
     spread: Vector = eqx.field(kw_only=True)
 
     def draw(
-        self, key: PRNGKeyArray, likelihood: Likelihood, values: Array, boldness: Array | None
+        self, key: PRNGKeyArray, likelihood: Likelihood, values: Array, step_fraction: Array | None
     ) -> tuple[Array, Matrix]:
         """All of Θ at once, whatever its old values, if the likelihood has `axes`.
 
         Along those axes every row's posterior would be independent, but for two things: the own entry's
         prior, and the mean demand. Each concerns one direction, so a draw can be mended along it.
         """
-        if likelihood.axes is None or boldness is not None:
-            return super().draw(key, likelihood, values, boldness)
+        if likelihood.axes is None or step_fraction is not None:
+            return super().draw(key, likelihood, values, step_fraction)
         (units, sizes, own), n = likelihood.axes, len(values)
         # A row x has the prior N(0, I) here, and its own entry is own·x.
         noise = jnp.sqrt(likelihood.variance)

@@ -13,13 +13,14 @@ from pacjax._checks import Number
 from pacjax._compile import compiled
 from pacjax._errors import HealthWarning, InputError
 from pacjax._numerics import in_default_precision, select
-from pacjax.inference.chain import Kernel
-from pacjax.inference.diagnostics import Posterior, ess_and_rhat
-from pacjax.inference.health import Health
-from pacjax.inference.model import History, Model, Point, model_of
+from pacjax.inference.diagnostics.convergence import ess_and_rhat
+from pacjax.inference.diagnostics.health import Health
+from pacjax.inference.posterior.fixed_history import History, Model, Point, model_of
+from pacjax.inference.posterior.result import Posterior
 from pacjax.inference.priors.base import AbstractPrior, checked_prior
-from pacjax.inference.rescaling import checked_rescaling
-from pacjax.inference.samplers import AbstractSampler, checked_sampler
+from pacjax.inference.transitions.chain import Kernel
+from pacjax.inference.transitions.rescaling import checked_rescaling
+from pacjax.inference.transitions.samplers import AbstractSampler, checked_sampler
 from pacjax.markets.noise import Gaussian
 from pacjax.markets.price_sets import AbstractPriceSet, Box, sized_prices
 from pacjax.markets.seller import Seller
@@ -97,7 +98,7 @@ def sample_posterior(
         features=features,
     )
     kernel = Kernel(checked_prior(prior), checked_sampler(sampler), checked_rescaling(rescale, norm_bound))
-    prior._check(seller)
+    prior.check_seller(seller)
     plan = _Plan(
         check.count("n_chains", n_chains),
         check.count("n_warmup", n_warmup, 0),
@@ -153,8 +154,8 @@ def _sample(key: PRNGKeyArray, kernel: Kernel, model: Model, plan: _Plan) -> Pos
             point = jax.lax.fori_loop(jnp.where(index == 0, 0, end - plan.thin), end, transition, point)
             theta, structure = kernel.theta(point.chain.draw, model.scales), point.chain.draw.structure
             baseline = model.draw_baseline(jax.random.fold_in(baseline_key, index), theta, point.variance)
-            kept = theta, baseline, jnp.sqrt(point.variance), kernel.prior._describe(structure)
-            return (point, included + kernel.prior._support(structure, n_products)), kept
+            kept = theta, baseline, jnp.sqrt(point.variance), kernel.prior.summarise_structure(structure)
+            return (point, included + kernel.prior.support_of(structure, n_products)), kept
 
         start = model.start(start_key, kernel), jnp.zeros((n_products, n_products), int)
         (point, included), kept = jax.lax.scan(keep, start, jnp.arange(plan.n_draws))

@@ -9,8 +9,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from pacjax.inference.likelihood import Matrix, Vector
-from pacjax.inference.statistics import Means
+from pacjax.inference.data.likelihood import Matrix, Vector
+from pacjax.inference.data.statistics import Means
 from pacjax.markets.seller import Seller, price_units
 
 

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from pacjax._numerics import divide
-from pacjax.inference.likelihood import Likelihood, Matrix
+from pacjax.inference.data.likelihood import Likelihood, Matrix
 
 
-class Frame(NamedTuple):
+class Whitening(NamedTuple):
     """Coordinates z, centred on the current values, in which their posterior is nearly N(·, I).
 
     The leading axis of z runs over blocks that are independent of each other.
@@ -29,7 +29,7 @@ class Frame(NamedTuple):
     estimate: Callable[[], Matrix]
 
 
-class AbstractLaw(eqx.Module):
+class AbstractConditional(eqx.Module):
     """Independent Gaussian values. One with a variance of 0 is fixed at its mean."""
 
     mean: eqx.AbstractVar[Array]
@@ -40,16 +40,16 @@ class AbstractLaw(eqx.Module):
         """Θ. Linear in the values."""
 
     @abc.abstractmethod
-    def frame(self, likelihood: Likelihood, values: Array) -> Frame:
+    def whiten(self, likelihood: Likelihood, values: Array) -> Whitening:
         """Whitened coordinates around `values`."""
 
     @abc.abstractmethod
     def draw(
-        self, key: PRNGKeyArray, likelihood: Likelihood, values: Array, boldness: Array | None
+        self, key: PRNGKeyArray, likelihood: Likelihood, values: Array, step_fraction: Array | None
     ) -> tuple[Array, Matrix]:
         """New values from exact conditional distributions, and an estimate of Θ's conditional mean.
 
-        With a `boldness` in (0, 1] the move is reversible, so it can serve as a Metropolis
+        With a `step_fraction` in (0, 1] the move is reversible, so it can serve as a Metropolis
         proposal, and renews only about that share of the randomness.
         """
 

@@ -39,10 +39,10 @@ class AbstractGradientSampler(AbstractSampler):
 
     target_acceptance: eqx.AbstractVar[Float[Array, ""]]
     # No step beyond this helps on a standard normal, and a flat target would let it grow without end.
-    _largest_step: eqx.AbstractClassVar[float]
+    largest_step_size: eqx.AbstractClassVar[float]
 
     @abc.abstractmethod
-    def _step(
+    def transition(
         self, key: PRNGKeyArray, log_density: LogDensity, free: Bool[Array, " size"], step_size: Array
     ) -> Transition:
         """One transition from 0. The density is flat along coordinates that are not `free`."""
@@ -58,13 +58,13 @@ class HMC(AbstractGradientSampler):
 
     leapfrog_steps: int = eqx.field(static=True)
     target_acceptance: Float[Array, ""]
-    _largest_step: ClassVar[float] = 0.7
+    largest_step_size: ClassVar[float] = 0.7
 
     def __init__(self, *, leapfrog_steps: int = 4, target_acceptance: Number = 0.8) -> None:
         self.leapfrog_steps = check.count("leapfrog_steps", leapfrog_steps)
         self.target_acceptance = check.fraction("target_acceptance", target_acceptance)
 
-    def _step(self, key: PRNGKeyArray, log_density: LogDensity, free: Array, step_size: Array) -> Transition:
+    def transition(self, key: PRNGKeyArray, log_density: LogDensity, free: Array, step_size: Array) -> Transition:
         jitter_key, step_key = jax.random.split(key)
         # On a Gaussian, a trajectory of fixed length can return to where it began.
         step_size *= jax.random.uniform(jitter_key, minval=0.4)
@@ -79,12 +79,12 @@ class MALA(AbstractGradientSampler):
     """Metropolis-adjusted Langevin. `target_acceptance` is as in `HMC`."""
 
     target_acceptance: Float[Array, ""]
-    _largest_step: ClassVar[float] = 1.4
+    largest_step_size: ClassVar[float] = 1.4
 
     def __init__(self, *, target_acceptance: Number = 0.574) -> None:
         self.target_acceptance = check.fraction("target_acceptance", target_acceptance)
 
-    def _step(self, key: PRNGKeyArray, log_density: LogDensity, free: Array, step_size: Array) -> Transition:
+    def transition(self, key: PRNGKeyArray, log_density: LogDensity, free: Array, step_size: Array) -> Transition:
         state = mala.init(jnp.zeros(free.shape), log_density)
         # blackjax's step is half the variance of the noise.
         state, info = mala.build_kernel()(key, state, log_density, step_size**2 / 2)
@@ -101,13 +101,13 @@ class NUTS(AbstractGradientSampler):
 
     max_doublings: int = eqx.field(static=True)
     target_acceptance: Float[Array, ""]
-    _largest_step: ClassVar[float] = 0.9
+    largest_step_size: ClassVar[float] = 0.9
 
     def __init__(self, *, max_doublings: int = 8, target_acceptance: Number = 0.8) -> None:
         self.max_doublings = check.count("max_doublings", max_doublings)
         self.target_acceptance = check.fraction("target_acceptance", target_acceptance)
 
-    def _step(self, key: PRNGKeyArray, log_density: LogDensity, free: Array, step_size: Array) -> Transition:
+    def transition(self, key: PRNGKeyArray, log_density: LogDensity, free: Array, step_size: Array) -> Transition:
         filler_key, step_key = jax.random.split(key)
 
         # A trajectory never turns along a flat coordinate, so those get a standard normal instead.

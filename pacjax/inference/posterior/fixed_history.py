@@ -10,10 +10,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from pacjax._compile import compiled
 from pacjax._numerics import divide
-from pacjax.inference.chain import Chain, Kernel
-from pacjax.inference.likelihood import Axes, Likelihood, Matrix, Vector
-from pacjax.inference.scales import Scales
-from pacjax.inference.statistics import Statistics, Weights, centre
+from pacjax.inference.data.likelihood import Axes, Likelihood, Matrix, Vector
+from pacjax.inference.data.scales import Scales
+from pacjax.inference.data.statistics import Statistics, Weights, centre
+from pacjax.inference.transitions.chain import Chain, Kernel
 from pacjax.markets.price_sets import Box
 from pacjax.markets.seller import Seller, price_units
 

@@ -1,0 +1,1 @@
+"""The Gaussian distribution of Θ given a prior's structure, and draws from its posterior."""

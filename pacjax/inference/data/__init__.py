@@ -1,0 +1,1 @@
+"""What a history of prices and demands says about Θ."""

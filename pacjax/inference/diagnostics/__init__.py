@@ -1,0 +1,1 @@
+"""Whether a chain still works, and whether several have converged."""

@@ -1,0 +1,1 @@
+"""The posterior for a fixed history."""

@@ -1,0 +1,31 @@
+"""Random-walk Metropolis on one latent number."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+_WALK_STEPS = 8
+
+
+def jumps(key: PRNGKeyArray, shape: tuple[int, ...], smallest: float, largest: float) -> Array:
+    """Symmetric proposals over a range of sizes, so that no step size needs tuning."""
+    size_key, sign_key = jax.random.split(key)
+    sizes = smallest * (largest / smallest) ** jax.random.uniform(size_key, shape)
+    return sizes * jax.random.normal(sign_key, shape)
+
+
+def walk(key: PRNGKeyArray, log_density: Callable[[Array], Array], smallest: float) -> Float[Array, ""]:
+    """A few random-walk Metropolis steps on a scalar, from 0. The whole is reversible."""
+    jump_key, accept_key = jax.random.split(key)
+
+    def step(carry: tuple[Array, Array], noise: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
+        (position, density), (jump, allowance) = carry, noise
+        proposed = log_density(position + jump)
+        accept = proposed > density - allowance
+        return (jnp.where(accept, position + jump, position), jnp.where(accept, proposed, density)), None
+
+    noise = jumps(jump_key, (_WALK_STEPS,), smallest, 3.0), jax.random.exponential(accept_key, (_WALK_STEPS,))
+    (position, _), _ = jax.lax.scan(step, (jnp.zeros(()), log_density(jnp.zeros(()))), noise)
+    return position

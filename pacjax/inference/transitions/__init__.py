@@ -1,0 +1,1 @@
+"""One step of a Markov chain on the Gibbs posterior, and the moves that it is made of."""
