@@ -1,5 +1,6 @@
 """Argument checks. Shapes are always checked; values only when they are not being traced."""
 
+import functools
 import numbers
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
@@ -35,8 +36,10 @@ def array(name: str, value: Any, *ranks: int) -> Array:
 
 
 def _finite(name: str, value: Any, wanted: str, dtype: np.dtype) -> np.ndarray:
+    if any(map(np.ma.is_masked, value if isinstance(value, list | tuple) else [value])):
+        raise InputError(f"{name} has masked entries. Leave those periods out, or fill them in.")
     try:
-        raw = np.asarray(value)
+        raw = np.asarray(_without_nullable(value))
     except ValueError:
         raise InputError(f"{name} must be {wanted}, but its rows differ in length.") from None
     # NumPy would read true as 1 in a list of numbers.
@@ -51,6 +54,14 @@ def _finite(name: str, value: Any, wanted: str, dtype: np.dtype) -> np.ndarray:
             f"{name}{_subscript(index)} is {raw[index]}. Replace it with a number that is finite in {dtype}."
         )
     return rounded
+
+
+def _without_nullable(value: Any) -> Any:
+    """pandas's nullable numbers as plain floats, with NaN for a missing one."""
+    if not hasattr(value, "iloc"):
+        return value
+    dtypes = list(value.dtypes) if value.ndim == 2 else [value.dtype]
+    return value.to_numpy(float, na_value=np.nan) if all(dtype.kind in "iuf" for dtype in dtypes) else value
 
 
 def _subscript(index: tuple[int, ...]) -> str:
@@ -99,6 +110,12 @@ def flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{name} must be true or false, but is {value!r:.60}.")
     return bool(value)
+
+
+def callback(name: str, value: T) -> T:
+    if value is not None and not callable(value):
+        raise InputError(f"{name} must be a function of the share that is done, such as print, but is {value!r:.60}.")
+    return value
 
 
 def choice(name: str, value: Any, options: Sequence[str]) -> str:
@@ -164,10 +181,16 @@ def features(value: Any, n_products: int) -> Array | None:
 
 
 def random_key(value: Any) -> PRNGKeyArray:
-    """One typed key. The raw keys of `jax.random.PRNGKey` are converted."""
+    """One typed key. The raw keys of `jax.random.PRNGKey` are converted.
+
+    So are `rbg` keys: under vmap their draws depend on the whole batch, and a seed's result must not.
+    """
     if isinstance(value, jax.Array | np.ndarray):
         if jnp.issubdtype(value.dtype, jax.dtypes.prng_key) and value.ndim == 0:
-            return cast(Array, value)
-        if value.dtype == np.uint32 and value.shape == (2,):
-            return jax.random.wrap_key_data(jnp.asarray(value))
+            if "rbg" not in str(jax.random.key_impl(value)):
+                return cast(Array, value)
+            value = jax.random.key_data(value)
+        if value.dtype == np.uint32 and value.shape in ((2,), (4,)):
+            key = jax.random.wrap_key_data(jnp.asarray(value)[:2], impl="threefry2x32")
+            return key if value.size == 2 else functools.reduce(jax.random.fold_in, value[2:], key)
     raise InputError(f"key must be one JAX random key, such as jax.random.key(0), but is {value!r:.60}.")

@@ -39,11 +39,14 @@ def _options() -> dict[str, Any]:
 
 
 def compiled(function: F) -> F:
-    """Jit `function` with full-precision matrix products, which GPUs and TPUs do not default to."""
+    """Jit `function` with full-precision matrix products, which GPUs and TPUs do not default to.
+
+    The kernels mix counts and flags with floats, whatever promotion the caller has chosen for their own code.
+    """
 
     @functools.wraps(function)
     def precise(*args: Any, **kwargs: Any) -> Any:
-        with jax.default_matmul_precision("highest"):
+        with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"):
             return function(*args, **kwargs)
 
     # Only the outermost jit may have compiler options.

@@ -8,6 +8,11 @@ _GENERATOR = "philox4x32"
 _CANDIDATES = 16
 
 
+def seed_key(seed: int) -> PRNGKeyArray:
+    """The key of a seed, whatever generator JAX is set to default to."""
+    return jax.random.key(seed, impl="threefry2x32")
+
+
 def fast_key(key: PRNGKeyArray) -> PRNGKeyArray:
     """A Philox key to use in place of `key`.
 

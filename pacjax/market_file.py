@@ -53,19 +53,24 @@ def save_market(market: Market, path: str | os.PathLike[str]) -> None:
 
 def seller_content(seller: Seller) -> dict[str, Any]:
     price_kind, (_, fields) = next(item for item in _PRICE_SETS.items() if isinstance(seller.prices, item[1][0]))
-    noise_kind = next(name for name, kind in noise.KINDS.items() if isinstance(seller.noise, kind))
     return {
         "baseline": _numbers(seller.baseline),
         "prices": {"kind": price_kind} | {name: _numbers(getattr(seller.prices, name)) for name in fields},
-        "noise": {"kind": noise_kind, "scale": _numbers(seller.noise.scale)},
+        "noise": None if seller.noise is None else _noise_content(seller.noise),
         "features": _numbers(seller.features),
         "costs": _numbers(seller.costs),
     }
 
 
+def _noise_content(shocks: noise.AbstractNoise) -> dict[str, Any]:
+    kind = next(name for name, kind in noise.KINDS.items() if isinstance(shocks, kind))
+    return {"kind": kind, "scale": _numbers(shocks.scale)}
+
+
 def seller_from(content: dict[str, Any]) -> Seller:
     known = {name: content[name] for name in ("baseline", "features", "costs")}
-    return Seller(len(content["costs"]), price_set_from(content["prices"]), noise_from(content["noise"]), **known)
+    shocks = None if content["noise"] is None else noise_from(content["noise"])
+    return Seller(len(content["costs"]), price_set_from(content["prices"]), shocks, **known)
 
 
 def _numbers(array: Any) -> Any:

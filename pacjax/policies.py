@@ -2,6 +2,7 @@
 
 from pacjax.pricing.policies.base import AbstractPolicy
 from pacjax.pricing.policies.bayesian import PacOFU, Thompson
+from pacjax.pricing.policies.fixed import Fixed
 from pacjax.pricing.policies.mcils import MCILS
 from pacjax.pricing.policies.printed import printed
 from pacjax.pricing.policies.ridge import Dithered, ExploreThenCommit, Greedy, RidgeOFU, RidgeThompson
@@ -11,6 +12,7 @@ __all__ = [
     "AbstractPolicy",
     "Dithered",
     "ExploreThenCommit",
+    "Fixed",
     "Greedy",
     "PacOFU",
     "RidgeOFU",

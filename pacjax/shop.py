@@ -16,14 +16,19 @@ import pandas as pd
 from pacjax import _checks as check
 from pacjax._errors import HealthWarning, InputError, suggest
 from pacjax._files import DAMAGE, atomic_path, check_format, read_arrays
+from pacjax._labels import Aligner
 from pacjax._numerics import in_default_precision
+from pacjax._random import seed_key
 from pacjax.market_file import seller_content, seller_from
+from pacjax.markets.history import FAR_OUTSIDE, require_resolvable_demands, warn_of_far_prices
 from pacjax.markets.seller import Seller
+from pacjax.pricing.limits import RECENT_PERIODS, RISING_DEMAND, rising_at_limit, share_on_limit
+from pacjax.pricing.outliers import Screened, screen
 from pacjax.pricing.policies.base import AbstractLearner, AbstractPolicy
 
 FORMAT = 3
 
-_INIT, _PRICE, _UPDATE = range(3)
+_INIT, _PRICE, _UPDATE, _CATCH_UP = range(4)
 
 
 class Shop:
@@ -34,7 +39,8 @@ class Shop:
         seller: What the policy is told.
         seed: For the policy's random numbers.
         products: A name for each product, in the seller's order. With them, `observe` matches the labels of a
-            Series, DataFrame or dictionary by name. Without them, it goes by position alone.
+            Series, DataFrame or dictionary by name. Without them, prices go by position, and
+            labelled demands are matched with labelled prices.
 
     Attributes:
         products: Those names, or None. `price` follows their order.
@@ -49,39 +55,88 @@ class Shop:
         self._seed = check.count("seed", seed, 0)
         self.products = None if products is None else check.product_names(products, self._seller.n_products)
         self._history: list[np.ndarray] = []
-        self.state = policy.init(self._key(_INIT), self._seller)
+        self._odd = self._screened([]).odd
+        self.state = policy.init(self._key(_INIT, 0), self._seller)
 
     @property
     def periods(self) -> int:
         """How many periods have been observed."""
         return len(self._history)
 
-    def _key(self, purpose: int) -> jax.Array:
-        root = jax.random.key(self._seed, impl="threefry2x32")
-        return jax.random.fold_in(jax.random.fold_in(root, purpose), self.periods)
+    def _key(self, purpose: int, period: int) -> jax.Array:
+        root = seed_key(self._seed)
+        return jax.random.fold_in(jax.random.fold_in(root, purpose), period)
 
     def price(self) -> np.ndarray:
         """The price to charge now. It stays the same until the next `observe`."""
-        price = np.array(self._policy.price(self._key(_PRICE), self.state))
+        price = np.array(self._policy.price(self._key(_PRICE, self.periods), self.state))
         if not np.isfinite(price).all():
             raise FloatingPointError("The policy's state is not finite. Check the units of what was observed.")
         return price
 
     def observe(self, price: Any, demand: Any) -> None:
-        """Learn from the price that was charged and the demand that followed, or from a row for each period."""
-        price, demand = self._in_order("price", price), self._in_order("demand", demand)
+        """Learn from the price that was charged and the demand that followed, or from a row for each period.
+
+        Warns with `HealthWarning` of prices far outside the price set, of a demand so odd that a built-in policy does
+        not learn from it, and of a price that sits on a limit while its demand is estimated to rise with it.
+        """
+        align = Aligner()
+        price, demand = (self._in_order(name, values, align) for name, values in (("price", price), ("demand", demand)))
         prices, demands = np.atleast_2d(price, demand)
         if prices.shape != demands.shape or prices.shape[1] != self._seller.n_products:
             raise InputError(
                 f"price has shape {np.shape(price)} and demand has shape {np.shape(demand)}. "
                 f"Give both one value for each of the {self._seller.n_products} products."
             )
-        for observed in np.stack([prices, demands], axis=1):
-            self.state = self._policy.update(self._key(_UPDATE), self.state, *map(jax.device_put, observed))
-            self._history.append(observed)
+        warn_of_far_prices(prices, self._seller.prices, stacklevel=2)
+        if isinstance(self._policy, AbstractLearner) and self._seller.noise is not None:
+            require_resolvable_demands(demands, self._seller.noise.scale)
+        if odd := self._learn(np.stack([prices, demands], axis=1)):
+            warnings.warn(odd, HealthWarning, stacklevel=2)
+        self._warn_of_rising_demand()
 
-    def _in_order(self, name: str, values: Any) -> np.ndarray:
-        if self.products is not None and isinstance(values, Mapping | pd.Series | pd.DataFrame):
+    def _screened(self, history: list[np.ndarray]) -> Screened:
+        rows = np.reshape(history, (-1, 2, self._seller.n_products))
+        if isinstance(self._policy, AbstractLearner) and len(rows):
+            return screen(rows[:, 0], rows[:, 1], self._seller)
+        return Screened(np.zeros(rows[:, 1].shape, bool), rows[:, 1])
+
+    def _learn(self, periods: np.ndarray) -> str | None:
+        """Add `periods` to the history, and say which have turned out to be odd. Nothing changes if this fails."""
+        history, state, first = [*self._history, *periods], self.state, self.periods
+        screened = self._screened(history)
+        if not np.array_equal(screened.odd[:first], self._odd):
+            state, first = self._policy.init(self._key(_INIT, 0), self._seller), 0
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", FAR_OUTSIDE)
+            for period in range(first, len(history)):
+                observed = map(jax.device_put, (history[period][0], screened.demands[period]))
+                state = self._policy.update(self._key(_UPDATE, period), state, *observed)
+        if len(history) - first > 1 and isinstance(self._policy, AbstractLearner):
+            state = self._policy.catch_up(self._key(_CATCH_UP, len(history)), state)
+        newly_odd = screened.odd & ~np.pad(self._odd, [(0, len(periods)), (0, 0)])
+        self._history, self.state, self._odd = history, state, screened.odd
+        return screened.describe(self.products, newly_odd) if newly_odd.any() else None
+
+    def _warn_of_rising_demand(self) -> None:
+        estimate = self._policy.estimate(self.state)
+        share: Any = np.zeros(self._seller.n_products)
+        if estimate is None or np.shape(estimate) != (len(share),) * 2 or not np.any(np.diag(estimate) > 0):
+            return
+        for price, _ in self._history[-RECENT_PERIODS:]:
+            share = share_on_limit(share, self._seller.prices.on_limit(jax.device_put(price)), 1)
+        for product in np.flatnonzero(rising_at_limit(share, estimate)):
+            name = f"product {product}" if self.products is None else repr(self.products[product])
+            warnings.warn(f"The price of {name} sits {RISING_DEMAND}", HealthWarning, stacklevel=3)
+
+    def _in_order(self, name: str, values: Any, align: Aligner) -> np.ndarray:
+        """With its products in the shop's order, and any labels of products or periods matched with earlier ones."""
+        by_name = self.products is not None and isinstance(values, Mapping | pd.Series | pd.DataFrame)
+        if self.products is not None and not by_name:
+            align.order("the shop", "product", self.products)
+        axis = None if by_name else "product"
+        values = align(name, values, *(("period", axis) if getattr(values, "ndim", 1) == 2 else (axis,)))
+        if self.products is not None and by_name:
             labels = list(map(str, values.columns if isinstance(values, pd.DataFrame) else values.keys()))
             for label in labels:
                 if label not in self.products:
@@ -132,13 +187,15 @@ class Shop:
         if same_policy and _layout(arrays) == _layout(fresh):
             leaves = [_like(leaf, arrays[name]) for name, leaf in fresh.items()]
             shop.state, shop._history = jax.tree.unflatten(jax.tree.structure(shop.state), leaves), list(history)
+            shop._odd = shop._screened(shop._history).odd
             return shop
         if not (same_policy and version < FORMAT and isinstance(policy, AbstractLearner)):
             message = (
                 f"{path} was saved with another policy, precision or version. The state is rebuilt from its history."
             )
             warnings.warn(message, HealthWarning, stacklevel=2)
-        shop.observe(history[:, 0], history[:, 1])
+        if odd := shop._learn(history.astype(shop._seller.costs.dtype)):
+            warnings.warn(odd, HealthWarning, stacklevel=2)
         return shop
 
 

@@ -10,7 +10,9 @@ from typing import Any
 
 import xarray as xr
 
+from pacjax import _checks as check
 from pacjax._errors import HealthWarning
+from pacjax.pricing.limits import RISING_DEMAND
 from pacjax.report.publish import publish
 from pacjax.simulation.hardware import Hardware
 from pacjax.sweeps.grid import Config
@@ -42,9 +44,12 @@ def sweep(
         client: A Dask `Client` whose workers compute the blocks.
         progress: Called from time to time with the share of the missing work that is done.
     """
+    check.callback("progress", progress)
     results = run_sweep(config, out, overrides, client, lambda _: contextlib.nullcontext(progress))
     if failed := int((results["status"] > 0).sum()):
         warnings.warn(f"{failed} seeds failed. The variable `status` says which and why.", HealthWarning, stacklevel=2)
+    if "rising_at_limit" in results and (stuck := int((results["rising_at_limit"] == 1).sum())):
+        warnings.warn(f"In {stuck} seeds a price ended {RISING_DEMAND}", HealthWarning, stacklevel=2)
     return results
 
 

@@ -26,7 +26,10 @@ POLICIES = {
     "Thompson": lambda: policies.Thompson(priors.SpectralPowers(), diagonal_probes=2),
     "printed": lambda: policies.printed(pj.theory.OffDiagonal(2.0, smallest_entry=0.1)),
     "RidgeOFU": lambda: policies.RidgeOFU(radius=pj.radii.Guaranteed(2.0)),
-    **{name: getattr(policies, name) for name in ("Greedy", "Dithered", "ExploreThenCommit", "MCILS", "RidgeThompson")},
+    **{
+        name: getattr(policies, name)
+        for name in ("Fixed", "Greedy", "Dithered", "ExploreThenCommit", "MCILS", "RidgeThompson")
+    },
 }
 
 

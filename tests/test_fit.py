@@ -151,6 +151,9 @@ def test_the_command_writes_files_that_other_tools_open_and_names_stay_text(tmp_
     assert market.products == fit.market.products
     cells = make_plan(out / "what-if.toml", None, Hardware.local()).cells
     assert {(cell.n_products, cell.settings["market"]["known_baseline"]) for cell in cells} == {(6, False)}
+    plan = make_plan(out / "what-if.toml", None, Hardware.local())
+    np.testing.assert_array_equal(plan.files[cells[0].settings["history"]]["demands"], fit.sales.units)
+    np.testing.assert_array_equal(cells[0].settings["policy"]["price"], fit.sales.last_prices)
     page = (out / "report.html").read_text(encoding="utf-8")
     assert "<i>" not in page
     images = [base64.b64decode(data) for data in re.findall(r'svg\+xml;base64,([^"]+)', page)]
@@ -161,7 +164,10 @@ def test_the_command_writes_files_that_other_tools_open_and_names_stay_text(tmp_
     np.testing.assert_array_equal(stored.posterior["theta"], fit.posterior.draws)
     assert arviz.summary(stored.posterior.isel(draw=slice(200)), var_names=["noise_scale"])["r_hat"].max() < 1.05
 
+    edited = (out / "what-if.toml").read_text().replace("seeds = 64", "seeds = 8")
+    (out / "what-if.toml").write_text(edited)
     assert command(capsys, *arguments)[0] == 0
+    assert (out / "what-if.toml").read_text() == edited
     assert not (out / "backtest.csv").exists()
     with xr.open_dataset(out / "posterior.nc", engine="h5netcdf"):  # As a notebook may hold it.
         for foreign in None, b"", b"text", bytes(xr.Dataset({"x": 1}).to_netcdf(engine="h5netcdf")):

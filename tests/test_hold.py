@@ -168,15 +168,19 @@ def test_a_weighted_update_equals_that_many_single_ones(baseline, x64):
     for policy in policies.RidgeOFU(), policies.PacOFU(priors.L0(), samplers.Gibbs()):
         held = single = policy.init(KEY, seller)
         for periods in 1, 7, 1, 30, 4:
-            price, demands = rng.uniform(0, 2, 2), rng.normal(1, 0.5, (periods, 2))
+            price, demands = rng.uniform(0, 2, 2), rng.normal(0, 0.5, (periods, 2))
+            demands += BASELINE + THETA @ price
             held = policy.update_held(KEY, held, price, demands.mean(axis=0), periods)
             for demand in demands:
                 single = policy.update(KEY, single, price, demand)
         assert held.ledger.count == 43
-        # A chain's state depends on how often it was moved. All that comes from the data must agree.
-        data = (state._replace(belief=None) if hasattr(state, "belief") else state for state in (held, single))
-        for ours, theirs in zip(*map(jax.tree.leaves, data), strict=True):
-            np.testing.assert_allclose(ours, theirs, rtol=1e-9, atol=1e-9)
+        for name in "means", "scatter", "cross":
+            pair = (getattr(state.ledger.statistics, name) for state in (held, single))
+            jax.tree.map(functools.partial(np.testing.assert_allclose, rtol=1e-9, atol=1e-9), *pair)
+        np.testing.assert_allclose(held.ledger.root.value, single.ledger.root.value, rtol=1e-9, atol=1e-9)
+        # A chain's state also depends on how often it was moved.
+        if isinstance(policy, policies.RidgeOFU):
+            np.testing.assert_allclose(policy.estimate(held), policy.estimate(single), rtol=1e-9)
 
 
 @NOISES
@@ -334,8 +338,8 @@ def test_a_run_past_the_reach_of_float32_is_warned_of_beforehand():
 
     for market in quiet(), lambda key: quiet(), pj.generators.L0(2, noise=pj.noise.Gaussian(2e-3)):
         with pytest.raises(pj.HealthWarning, match=r"Demand is 1,000 times the noise.*period (10,000,0|9,999,9)"):
-            pj.simulate(KEY, market, FastRecorder(), 10**8, hold=0.5, progress=stop)
-    assert pj.simulate(KEY, quiet(), FastRecorder(), 9 * 10**6, hold=0.5).ok.all()
+            pj.simulate(KEY, market, policies.Greedy(), 10**8, hold=0.5, progress=stop)
+    assert pj.simulate(KEY, quiet(), policies.Greedy(), 9 * 10**6, hold=0.5).ok.all()
     with jax.enable_x64(True):
         assert pj.simulate(KEY, quiet(), policies.Greedy(), 10**8, hold=0.5).ok.all()
     market = {"kind": "l0", "n_products": 2, "noise": {"scale": 2e-3}}

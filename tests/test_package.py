@@ -12,13 +12,13 @@ import pacjax as pj
 SOURCE = Path(pj.__file__).parent
 # A part of the package imports only those in its own entry and before it.
 PURE = [
-    "_errors _checks _compile _display _numerics _random",
+    "_errors _checks _compile _display _labels _numerics _random",
     "markets noise generators",
     "inference priors samplers",
     "pricing policies radii theory",
     "simulation",
 ]
-LAYERS = [*PURE, "_files market_file shop", "sweeps", "sales", "bench", "report", "workflows", "cli __main__"]
+LAYERS = [*PURE, "_files market_file shop", "sales", "sweeps", "bench", "report", "workflows", "cli __main__"]
 RANKS = {name: rank for rank, names in enumerate(LAYERS) for name in names.split()}
 MODULES = [path for path in sorted(SOURCE.rglob("*.py")) if path != SOURCE / "__init__.py"]
 

@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -6,7 +8,8 @@ import pytest
 import pacjax as pj
 from benchmarks.regret import conversions, in_units
 from pacjax import policies, priors, samplers
-from pacjax.inference.data.statistics import Statistics
+from pacjax._numerics import Sum
+from pacjax.inference.data.regression import Regression
 from pacjax.pricing.policies.ridge import Ridge
 from tests.monte_carlo import assert_below, assert_mean
 
@@ -145,18 +148,20 @@ def test_float32_statistics_and_ridge_hold_over_200_000_periods_near_a_price_of_
     demands = np.float32(20 + prices @ THETA.T + 0.5 * rng.normal(size=prices.shape))
     seller = pj.Seller(3, pj.Box(5, 15), pj.noise.Gaussian(0.5), baseline=20 if known_baseline else None)
     penalty = jnp.ones(())
-    (statistics, ridge), _ = jax.lax.scan(
-        lambda both, row: ((both[0].add(*row), both[1].add(*row, penalty)), None),
-        (Statistics.empty(3), Ridge.open(seller, penalty)),
-        (prices, demands),
-    )
+    # The ridge is stated after a first few periods, and all the others come in recursively.
+    add = functools.partial(jax.lax.scan, lambda ridge, row: (ridge.add(*row), None))
+    start = add(Ridge.open(seller, penalty), (prices[:9], demands[:9]))[0]
+    ledger, regression, _ = start.ledger.refit(penalty)
+    ridge, _ = add(Ridge(ledger, Sum.of(regression.theta), start.next_refit), (prices[9:], demands[9:]))
+    statistics, guess = ridge.ledger.statistics, np.diag(np.asarray(regression.guess, float))
     x, y = prices.astype(float), demands.astype(float)
-    guess = np.diag(-np.full(3, 10.0) / 10 if known_baseline else -y[0] / 10)
     np.testing.assert_allclose(statistics.scatter.value, np.cov(x.T) * (len(x) - 1), atol=0.01)  # of 180
     x, y = (x, y - 20) if known_baseline else (x - x.mean(axis=0), y - y.mean(axis=0))
     gram = x.T @ x + np.diag(ridge.ledger.ridge)
     root = np.asarray(ridge.ledger.root.value, float)
     np.testing.assert_allclose(root @ gram @ root.T, np.eye(3), atol=1e-3)
-    error = np.asarray(ridge.theta.value) - guess - np.linalg.solve(gram, x.T @ (y - x @ guess)).T
-    # Rounding moves the estimate by less than a hundredth of its own standard error, in every direction.
-    assert np.sqrt(np.trace(error @ gram @ error.T)) < 0.01 * 0.5
+    exact = guess + np.linalg.solve(gram, x.T @ (y - x @ guess)).T
+    anew = Regression.of(ridge.ledger.likelihood(penalty), regression.guess, ledger.ridge, root, ridge.theta.value)
+    for error in np.asarray(ridge.theta.value) - exact, np.asarray(anew.theta) - exact:
+        # Rounding moves the estimate by less than a hundredth of its own standard error, in every direction.
+        assert np.sqrt(np.trace(error @ gram @ error.T)) < 0.01 * 0.5

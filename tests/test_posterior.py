@@ -1,5 +1,7 @@
 """`sample_posterior` as a user calls it. Standard errors come from the spread between chains."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -69,11 +71,27 @@ def test_diagnostics_match_an_autoregression():
     draws = rng.normal(size=(4, 2000, 60))
     for step in range(1, 2000):
         draws[:, step] = correlation * draws[:, step - 1] + np.sqrt(1 - correlation**2) * draws[:, step]
-    draws[..., 0], draws[0, :, 1] = 0.0, draws[0, :, 1] + 3
+    draws[..., 0], draws[0, :, 1] = 0.0, draws[0, :, 1] + 4
     ess, rhat = np.asarray(ess_and_rhat(jax.numpy.asarray(1e-25 * draws)))
     assert np.isnan([ess[0], rhat[0]]).all()
     assert rhat[1] > 1.5 > 1.01 > rhat[2:].max()
     assert_mean(8000 / ess[2:], (1 + correlation) / (1 - correlation))
+
+
+def test_a_chain_that_is_too_narrow_is_noticed_wherever_it_is():
+    draws = np.random.default_rng(0).normal(size=(4, 1000, 2))
+    draws[0, :, 1] /= 20
+    _, rhat = ess_and_rhat(jax.numpy.asarray(draws))
+    assert rhat[0] < 1.01 < 1.3 < rhat[1]
+    prices, responses = history(np.random.default_rng(0), THETA, 80, 0.3)
+    posterior = pj.sample_posterior(
+        KEY, prices, BASELINE + responses, pj.priors.Shrinkage(), sampler=SAMPLERS["gibbs"]()
+    )
+    others = np.concatenate([posterior.baseline, posterior.noise_scale, posterior.structure["scale"][..., None]], -1)
+    np.testing.assert_allclose([posterior.other_ess, posterior.other_rhat], ess_and_rhat(others), rtol=1e-3)
+    assert posterior.converged
+    assert not dataclasses.replace(posterior, other_rhat=posterior.other_rhat.at[-1].set(rhat[1])).converged
+    assert not dataclasses.replace(posterior, other_ess=posterior.other_ess.at[2].set(50)).converged
 
 
 def test_draws_that_overflow_are_reported_and_a_second_call_does_not_compile(compilations):
@@ -83,6 +101,6 @@ def test_draws_that_overflow_are_reported_and_a_second_call_does_not_compile(com
     compilations.clear()
     pj.sample_posterior(KEY, prices + 0.1, BASELINE + responses, pj.priors.L0(alpha=0.3), **settings)
     assert not compilations
-    with pytest.warns(pj.HealthWarning, match="not finite"):
+    with pytest.warns(pj.HealthWarning, match="far outside"), pytest.warns(pj.HealthWarning, match="not finite"):
         posterior = pj.sample_posterior(KEY, 1e25 * prices, BASELINE + responses, pj.priors.L0(), **settings)
     assert not posterior.converged

@@ -17,11 +17,29 @@ from pacjax.markets import mercer
 from pacjax.markets.market import Market
 from pacjax.markets.noise import AbstractNoise, Gaussian
 from pacjax.markets.price_sets import AbstractPriceSet, Box
-from pacjax.markets.seller import Seller
+from pacjax.markets.seller import Seller, price_units
 
 
 class AbstractGenerator(eqx.Module):
-    """Call it with a key for a market, or hand it to `simulate` for a fresh market on every seed.
+    """Call it with a key for a market, or hand it to `simulate` for a fresh market on every seed."""
+
+    def __call__(self, key: PRNGKeyArray) -> Market:
+        return self._draw(check.random_key(key))
+
+    @abc.abstractmethod
+    def _draw(self, key: PRNGKeyArray) -> Market: ...
+
+    @abc.abstractmethod
+    def typical_seller(self) -> Seller:
+        """A seller with the shapes of any draw's, found without compiling."""
+
+    @abc.abstractmethod
+    def signal_to_noise(self) -> float:
+        """About the largest ratio of a baseline to its noise."""
+
+
+class AbstractPaperGenerator(AbstractGenerator):
+    """One of the paper's families, on which the priors' first guess is about right.
 
     Own-price slopes are uniform on [−1.2, −0.8]. The optimal price is uniform on the middle 40% of
     each price range, and the baseline follows from it. Where a draw needs it, all cross effects
@@ -49,8 +67,10 @@ class AbstractGenerator(eqx.Module):
         features = np.zeros((n_products, n_features)) if n_features else None
         return Seller(n_products, self.seller.prices, self.seller.noise, baseline=0.0, features=features)
 
-    def __call__(self, key: PRNGKeyArray) -> Market:
-        return self._draw(check.random_key(key))
+    def signal_to_noise(self) -> float:
+        # Slopes are near −1, so the baseline is near twice the ordinary price.
+        units = np.asarray(price_units(self.seller.prices, self.seller.n_products), float)
+        return float(np.max(2 * units / np.asarray(self.seller.known_noise.scale, float)))
 
     @compiled
     def _draw(self, key: PRNGKeyArray) -> Market:
@@ -74,7 +94,7 @@ class AbstractGenerator(eqx.Module):
         return upper + upper.T if self.symmetric else with_diagonal(cross, 0.0)
 
 
-class L0(AbstractGenerator):
+class L0(AbstractPaperGenerator):
     """Sparse markets: each product's demand depends on `links` other prices.
 
     Args:
@@ -111,7 +131,7 @@ class L0(AbstractGenerator):
         return self._mirrored(linked * sizes * jax.random.rademacher(sign_key, shape)), None
 
 
-class OffDiagonal(AbstractGenerator):
+class OffDiagonal(AbstractPaperGenerator):
     """Dense markets: every cross effect is uniform within ±`strength` / N. Other arguments as in `L0`."""
 
     def __init__(
@@ -131,7 +151,7 @@ class OffDiagonal(AbstractGenerator):
         return self._mirrored(self.strength / n_products * draws), None
 
 
-class Spectral(AbstractGenerator):
+class Spectral(AbstractPaperGenerator):
     """Markets whose cross effects are κ(gᵢ − gⱼ), for features g uniform on the unit cube.
 
     κ = Σ aₖ μₖ^(α/2) eₖ in the Mercer expansion of the spectral priors' default kernel. The aₖ are

@@ -5,14 +5,21 @@ from collections.abc import Iterable
 from typing import Any
 
 import equinox as eqx
-from jaxtyping import Array, Float, PRNGKeyArray
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from pacjax import _checks as check
 from pacjax._compile import compiled
+from pacjax._labels import Aligner
+from pacjax._random import seed_key
+from pacjax.markets.local_search import improved
 from pacjax.markets.noise import AbstractNoise, Gaussian
 from pacjax.markets.price_sets import AbstractPriceSet, Box
 from pacjax.markets.quadratic import Optimum
-from pacjax.markets.seller import Seller
+from pacjax.markets.seller import Seller, aligned
+
+_TRIAL_DRAWS = 512
 
 
 class AbstractMarket(eqx.Module):
@@ -42,7 +49,7 @@ class AbstractMarket(eqx.Module):
     def demand(self, key: PRNGKeyArray, price: Float[Array, " products"]) -> Float[Array, " products"]:
         """One period's demand at `price`."""
         expected = self.expected_demand(price)
-        return expected + self.seller().noise.sample(check.random_key(key), len(expected))
+        return expected + self.seller().known_noise.sample(check.random_key(key), len(expected))
 
     def revenue(self, price: Float[Array, " products"]) -> Float[Array, ""]:
         """Expected revenue at `price`, net of unit costs."""
@@ -60,6 +67,9 @@ class AbstractMarket(eqx.Module):
 class Market(AbstractMarket):
     """Linear demand: D = baseline + theta @ price + noise.
 
+    A subclass with an `expected_demand` of its own gets the regret of that demand, against the best price that a
+    search finds. That price is not certified.
+
     Args:
         theta: Θ. `theta[i, j]` is the effect of price j on demand i.
         baseline: d0, the mean demand when every price is zero.
@@ -67,7 +77,7 @@ class Market(AbstractMarket):
         noise: The demand shocks. The default is `Gaussian(0.5)`.
         features: A row of numbers for each product, for the spectral priors.
         costs: Unit costs. Revenue is (price − costs)·demand.
-        products: A name for each product.
+        products: A name for each product. Labelled inputs, here and as prices later, are matched with them.
     """
 
     theta: Float[Array, "products products"]
@@ -89,8 +99,12 @@ class Market(AbstractMarket):
         costs: Any = None,
         products: Iterable[str] | None = None,
     ) -> None:
-        self.theta = check.square("theta", theta)
-        n_products = len(self.theta)
+        n_products, align = len(check.square("theta", theta)), Aligner()
+        self.products = None if products is None else check.product_names(products, n_products)
+        if self.products is not None:
+            align.order("products", "product", self.products)
+        self.theta = check.square("theta", align("theta", theta, "product", "product"))
+        prices, noise, baseline, features, costs = aligned(align, prices, noise, baseline, features, costs)
         self.baseline = check.per_product("baseline", check.array("baseline", baseline, 0, 1), n_products)
         known = Seller(
             n_products,
@@ -99,9 +113,8 @@ class Market(AbstractMarket):
             features=features,
             costs=costs,
         )
-        self.prices, self.noise = known.prices, known.noise
+        self.prices, self.noise = known.prices, known.known_noise
         self.features, self.costs = known.features, known.costs
-        self.products = None if products is None else check.product_names(products, n_products)
 
     @property
     def n_products(self) -> int:
@@ -120,11 +133,31 @@ class Market(AbstractMarket):
     def expected_demand(self, price: Array) -> Array:
         return self.baseline + self._response(self._checked(price))
 
+    def _checked(self, price: Any) -> Float[Array, " products"]:
+        align = Aligner()
+        if self.products is not None and not isinstance(price, Array):
+            align.order("the market", "product", self.products)
+        return super()._checked(align("price", price, "product"))
+
+    @property
+    def _is_linear(self) -> bool:
+        """False in a subclass that has changed the mean of demand, or what it earns."""
+        return type(self).expected_demand is Market.expected_demand and type(self).revenue is Market.revenue
+
     @compiled
     def clairvoyant(self) -> Optimum:
-        return self.prices.maximise_quadratic(self.baseline - self.costs @ self.theta, self.theta + self.theta.T)
+        optimum = self.prices.maximise_quadratic(self.baseline - self.costs @ self.theta, self.theta + self.theta.T)
+        if not self._is_linear:
+            return Optimum(improved(self.revenue, self.prices, optimum.price), jnp.zeros((), bool))
+        if type(self).demand is not AbstractMarket.demand:
+            return optimum._replace(certified=optimum.certified & ~demand_is_biased(self))
+        return optimum
 
     def regret(self, price: Array, best: Array) -> Array:
+        align = Aligner()
+        price, best = align("price", price, "product"), align("best", best, "product")
+        if not self._is_linear:
+            return super().regret(price, best)
         # Expanded around `best`: the difference of two revenues would cancel in float32.
         best = self._checked(best)
         step = self._checked(price) - best
@@ -134,3 +167,20 @@ class Market(AbstractMarket):
     @compiled
     def _response(self, price: Array) -> Array:
         return self.theta @ price
+
+
+@compiled
+def demand_is_biased(market: AbstractMarket) -> Bool[Array, ""]:
+    """Whether draws of `demand` clearly miss `expected_demand`, at the price set's ends or at random prices."""
+    seller, (price_key, demand_key) = market.seller(), jax.random.split(seed_key(0))
+    middle, reach = seller.prices.middle_and_reach(seller.n_products)
+    inside = jax.vmap(lambda key: seller.prices.sample(key, seller.n_products))(jax.random.split(price_key, 6))
+
+    def misses(price: Array) -> Array:
+        expected = market.expected_demand(price)
+        gaps = jax.vmap(lambda key: market.demand(key, price) - expected)(jax.random.split(demand_key, _TRIAL_DRAWS))
+        # A rare event may not show in the draws' own spread, so the stated noise is the least that is allowed for.
+        error = jnp.maximum(jnp.std(gaps, axis=0), seller.known_noise.scale) / _TRIAL_DRAWS**0.5
+        return jnp.abs(jnp.mean(gaps, axis=0)) > 6 * error + 1e-5 * jnp.abs(expected)
+
+    return jnp.any(jax.lax.map(misses, jnp.vstack([middle - reach, middle + reach, inside])))

@@ -2,14 +2,16 @@
 
 import abc
 import math
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from pacjax import _checks as check
+from pacjax._labels import Aligner, Labels
 from pacjax._numerics import select
 from pacjax._random import fast_key, gamma
 
@@ -28,7 +30,17 @@ class AbstractNoise(eqx.Module):
     """Independent zero-mean shocks. `scale` is one number or one for each product."""
 
     scale: Float[Array, "*products"]
+    # As in `Box`.
+    labels: Labels | None = eqx.field(static=True, repr=False, default=None)
     _tail: eqx.AbstractClassVar[float]
+
+    def _configure(self, scale: Any) -> None:
+        align = Aligner()
+        self.scale = check.positive("scale", align("scale", scale, "product"), 0, 1)
+        self.labels = align.labels("product")
+
+    def reordered(self, order: np.ndarray) -> Self:
+        return cast(Any, type(self))(np.asarray(self.scale)[order])
 
     @abc.abstractmethod
     def _standard(self, key: PRNGKeyArray, n_products: int) -> Float[Array, " products"]:
@@ -91,7 +103,7 @@ class Gaussian(AbstractNoise):
     _tail: ClassVar[float] = math.sqrt(8 / math.pi) / 3  # The third moment binds.
 
     def __init__(self, scale: Any) -> None:
-        self.scale = check.positive("scale", scale, 0, 1)
+        self._configure(scale)
 
     def _standard(self, key: PRNGKeyArray, n_products: int) -> Array:
         return jax.random.normal(key, (n_products,))
@@ -110,7 +122,7 @@ class Laplace(AbstractNoise):
     _tail: ClassVar[float] = math.sqrt(0.5)  # Every moment binds.
 
     def __init__(self, scale: Any) -> None:
-        self.scale = check.positive("scale", scale, 0, 1)
+        self._configure(scale)
 
     def _standard(self, key: PRNGKeyArray, n_products: int) -> Array:
         return math.sqrt(0.5) * jax.random.laplace(key, (n_products,))
@@ -136,7 +148,7 @@ class Uniform(AbstractNoise):
     _tail: ClassVar[float] = math.sqrt(3) / 4  # The third moment binds.
 
     def __init__(self, scale: Any) -> None:
-        self.scale = check.positive("scale", scale, 0, 1)
+        self._configure(scale)
 
     def _standard(self, key: PRNGKeyArray, n_products: int) -> Array:
         return math.sqrt(3) * jax.random.uniform(key, (n_products,), minval=-1, maxval=1)

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from pacjax import _checks as check
 from pacjax._errors import InputError
+from pacjax._labels import Aligner, Labels
 from pacjax._numerics import norm
 from pacjax.markets.quadratic import Optimum, maximise_on_ball, maximise_on_box
 
@@ -47,6 +48,14 @@ class AbstractPriceSet(eqx.Module):
     def maximise_quadratic(self, linear: Array, hessian: Array) -> Optimum:
         """The maximum of linear·p + ½ pᵀ hessian p."""
 
+    @abc.abstractmethod
+    def bounds(self, n_products: int) -> tuple[np.ndarray, np.ndarray]:
+        """The lowest and the highest price of each product, on the host."""
+
+    def on_limit(self, price: Float[Array, " products"]) -> Bool[Array, " products"]:
+        """Which products are at an end of a range of their own. In a ball none has one."""
+        return jnp.zeros(price.shape, bool)
+
     def contains(self, price: Float[Array, " products"]) -> Bool[Array, ""]:
         """Whether `price` is in the set, up to rounding."""
         middle, reach = self.for_products(len(price)).middle_and_reach(len(price))
@@ -58,10 +67,14 @@ class Box(AbstractPriceSet):
 
     low: Float[Array, "*products"]
     high: Float[Array, "*products"]
+    # Of the products, if the bounds came with them. A seller matches them with its other inputs', and drops them.
+    labels: Labels | None = eqx.field(static=True, repr=False)
 
     def __init__(self, low: Any, high: Any) -> None:
-        self.low = check.array("low", low, 0, 1)
-        self.high = check.array("high", high, 0, 1)
+        align = Aligner()
+        self.low = check.array("low", align("low", low, "product"), 0, 1)
+        self.high = check.array("high", align("high", high, "product"), 0, 1)
+        self.labels = align.labels("product")
         if self.low.ndim and self.high.ndim and self.low.shape != self.high.shape:
             raise InputError(
                 f"low has {self.low.size} values and high has {self.high.size}. Give both one for each product."
@@ -73,6 +86,15 @@ class Box(AbstractPriceSet):
                 raise InputError(
                     f"low ({lows[index]:g}) is above high ({highs[index]:g}){place}. Swap or correct them."
                 )
+
+    def reordered(self, order: np.ndarray) -> "Box":
+        return Box(*(np.asarray(end)[order] if end.ndim else end for end in (self.low, self.high)))
+
+    def bounds(self, n_products: int) -> tuple[np.ndarray, np.ndarray]:
+        return np.broadcast_to(self.low, n_products), np.broadcast_to(self.high, n_products)
+
+    def on_limit(self, price: Array) -> Array:
+        return ((price <= self.low) | (price >= self.high)) & (self.low < self.high)
 
     def project(self, price: Array) -> Array:
         return optax.projections.projection_box(price, self.low, self.high)
@@ -105,6 +127,9 @@ class Ball(AbstractPriceSet):
 
     def __init__(self, radius: Any) -> None:
         self.radius = check.positive("radius", radius)
+
+    def bounds(self, n_products: int) -> tuple[np.ndarray, np.ndarray]:
+        return np.full(n_products, -float(self.radius)), np.full(n_products, float(self.radius))
 
     def project(self, price: Array) -> Array:
         return optax.projections.projection_l2_ball(price, self.radius)

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from pacjax import _checks as check
+from pacjax._errors import InputError
+from pacjax._labels import Aligner
 from pacjax.markets.noise import AbstractNoise, sized_noise
 from pacjax.markets.price_sets import AbstractPriceSet, sized_prices
 
@@ -17,14 +19,14 @@ class Seller(eqx.Module):
     Args:
         n_products: The number of products.
         prices: The prices that may be charged.
-        noise: The demand shocks.
+        noise: The demand shocks. With `None`, the built-in policies learn their size.
         baseline: Demand at a price of zero, d0. With `None`, policies learn it.
         features: A row of numbers for each product. Only the spectral priors use them.
         costs: Unit costs. Policies maximise (price − costs)·demand.
     """
 
     prices: AbstractPriceSet
-    noise: AbstractNoise
+    noise: AbstractNoise | None
     baseline: Float[Array, " products"] | None
     features: Float[Array, "products dimensions"] | None
     costs: Float[Array, " products"]
@@ -33,15 +35,16 @@ class Seller(eqx.Module):
         self,
         n_products: int,
         prices: AbstractPriceSet,
-        noise: AbstractNoise,
+        noise: AbstractNoise | None = None,
         *,
         baseline: Any = None,
         features: Any = None,
         costs: Any = None,
     ) -> None:
         n_products = check.count("n_products", n_products)
+        prices, noise, baseline, features, costs = aligned(Aligner(), prices, noise, baseline, features, costs)
         self.prices = sized_prices(prices, n_products)
-        self.noise = sized_noise(noise, n_products)
+        self.noise = None if noise is None else sized_noise(noise, n_products)
         self.baseline = None if baseline is None else vector("baseline", baseline, n_products)
         self.features = check.features(features, n_products)
         self.costs = vector("costs", 0.0 if costs is None else costs, n_products)
@@ -49,6 +52,27 @@ class Seller(eqx.Module):
     @property
     def n_products(self) -> int:
         return self.costs.shape[-1]
+
+    @property
+    def known_noise(self) -> AbstractNoise:
+        """`noise`, for whatever cannot do without it."""
+        if self.noise is None:
+            raise InputError(
+                "The seller has no noise. A market, a guaranteed radius and the paper's constants each need one, "
+                "such as pacjax.noise.Gaussian(0.5)."
+            )
+        return self.noise
+
+
+def aligned(align: Aligner, prices: Any, noise: Any, baseline: Any, features: Any, costs: Any) -> tuple[Any, ...]:
+    """A seller's arguments, with the products of any that are labelled in one order."""
+    return (
+        align.part("prices", prices),
+        align.part("noise", noise),
+        align("baseline", baseline, "product"),
+        align("features", features, "product", None),
+        align("costs", costs, "product"),
+    )
 
 
 def vector(name: str, value: Any, n_products: int) -> Float[Array, " products"]:

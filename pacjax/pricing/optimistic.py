@@ -14,11 +14,12 @@ from pacjax import _checks as check
 from pacjax._checks import Number
 from pacjax._compile import compiled
 from pacjax._errors import InputError
+from pacjax._labels import Aligner
 from pacjax._numerics import divide, in_default_precision, inverse_root, norm, select
 from pacjax.inference.data.likelihood import Matrix, Vector
 from pacjax.markets.noise import Gaussian
 from pacjax.markets.price_sets import AbstractPriceSet
-from pacjax.markets.seller import Seller, price_units
+from pacjax.markets.seller import Seller, aligned, price_units
 
 # So many starts climb in turn. Side by side they would make products of such thin matrices that a
 # CPU spends most of its time on calling its matrix library.
@@ -95,7 +96,7 @@ class Objective(eqx.Module):
         units, theta = price_units(self.seller.prices, self.seller.n_products), self.forecast.theta
         bound = jnp.abs(theta + theta.T) @ units / units
         # Where revenue is flat, a step of about the whole price range is right.
-        floor = jnp.max(jnp.abs(self.forecast.level) * units + self.seller.noise.scale * units) / units**2
+        floor = jnp.max(jnp.abs(self.forecast.level) * units + self.seller.known_noise.scale * units) / units**2
         return self.seller.prices.projection_metric(jnp.where(bound > 0, bound, floor))
 
 
@@ -173,7 +174,11 @@ def optimistic_price(
         n_starts: Starts in all.
         n_steps: Gradient steps from each.
     """
-    key, theta, gram = check.random_key(key), check.square("theta", theta), check.square("gram", gram)
+    key, align = check.random_key(key), Aligner()
+    theta = check.square("theta", align("theta", theta, "product", "product"))
+    gram = check.square("gram", align("gram", gram, "product", "product"))
+    prices, _, baseline, _, costs = aligned(align, prices, None, baseline, None, costs)
+    radius, start = align("radius", radius, "product"), align("start", start, "product")
     n_products = len(theta)
     if gram.shape != theta.shape:
         raise InputError(f"gram has shape {gram.shape} and theta has shape {theta.shape}. They must match.")

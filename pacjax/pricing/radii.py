@@ -2,7 +2,7 @@
 
 import abc
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -20,8 +20,16 @@ from pacjax.pricing.ledger import Ledger
 class AbstractRadius(eqx.Module):
     """β for each product, as the history grows."""
 
+    # A radius with a theorem is computed from the noise that the seller states, whatever the residuals say.
+    has_theorem: ClassVar[bool] = True
+
     def check_seller(self, seller: Seller) -> None:
         """Raise if this radius does not apply to the seller."""
+
+    @property
+    def retests_limits(self) -> Array | bool:
+        """Whether the policy also retests limits. It must not where a theorem describes it, or the radius is 0."""
+        return False
 
     @abc.abstractmethod
     def current_radius(self, ledger: Ledger) -> Vector:
@@ -37,14 +45,19 @@ class Calibrated(AbstractRadius):
 
     scale: Float[Array, ""]
     growth: Float[Array, ""]
+    has_theorem: ClassVar[bool] = False
 
     def __init__(self, scale: Number = 1.0, *, growth: Number = 0.5) -> None:
         self.scale = check.non_negative("scale", scale)
         self.growth = check.non_negative("growth", growth)
 
+    @property
+    def retests_limits(self) -> Array:
+        return self.scale > 0
+
     def current_radius(self, ledger: Ledger) -> Vector:
         age = jnp.log(math.e + ledger.count / ledger.seller.n_products) / 5
-        return self.scale * age**self.growth * ledger.seller.noise.scale
+        return self.scale * age**self.growth * ledger.noise
 
 
 class Guaranteed(AbstractRadius):
@@ -65,11 +78,11 @@ class Guaranteed(AbstractRadius):
 
     def check_seller(self, seller: Seller) -> None:
         require_baseline(seller, "The guaranteed radius")
-        if isinstance(seller.noise, Laplace):
+        if isinstance(seller.known_noise, Laplace):
             raise InputError("The guaranteed radius needs Gaussian or uniform noise. Use the default radius.")
 
     def current_radius(self, ledger: Ledger) -> Vector:
-        scales = ledger.scales
+        scales = ledger.guess
         union = scales.n_products * math.log(5) - jnp.log(self.failure_probability)
         distance = self.norm_bound + jnp.max(jnp.abs(scales.own_slope))
         bias = distance * jnp.sqrt(jnp.max(ledger.ridge)) / jnp.min(scales.noise)

@@ -32,7 +32,7 @@ class _Constants(NamedTuple):
 def _constants(market: Any, norm_bound: Any) -> _Constants:
     seller = market.seller() if isinstance(market, AbstractMarket) else market
     check.instance("market", seller, Seller, "a pacjax.Market or a pacjax.Seller")
-    sigma, tail = map(jnp.max, seller.noise.subexponential)
+    sigma, tail = map(jnp.max, seller.known_noise.subexponential)
     price_bound, bound = seller.prices.largest_norm(), check.positive("norm_bound", norm_bound)
     first = jnp.maximum((tail + bound * price_bound) * bound * price_bound, sigma**2 + bound**2)
     return _Constants(float(seller.n_products), price_bound, bound, first)
@@ -92,6 +92,7 @@ class AbstractGuarantee(AbstractRadius):
 
     def check_seller(self, seller: Seller) -> None:
         require_baseline(seller, "The paper's radius")
+        _ = seller.known_noise
 
     def current_radius(self, ledger: Ledger) -> Vector:
         return jnp.full_like(ledger.last_price, self.radius(ledger.seller, jnp.maximum(ledger.count, 1)))

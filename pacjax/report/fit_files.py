@@ -1,6 +1,7 @@
 """Write a fit's market, posterior, prices and HTML page."""
 
 import os
+import zlib
 from pathlib import Path
 
 import numpy as np
@@ -18,13 +19,18 @@ FORMAT = 1
 
 _WHAT_IF = """\
 # Which policy would earn most on the fitted market? Run: pacjax run what-if.toml --out NEW_FOLDER
-# Each starts from nothing, without the sales history.
 horizon = 520
 seeds = 64
+history = "posterior.nc"  # Every policy first learns from the sales that were fitted.
 
 [market]
 file = "market.json"
 known_baseline = false  # A real shop has to learn it.
+
+[[policy]]
+kind = "fixed"
+label = "last prices"
+price = { value = LAST_PRICES }
 
 [[policy]]
 kind = ["pac-ofu", "thompson"]
@@ -65,9 +71,23 @@ def save_fit(fit: Fit, folder: str | os.PathLike[str]) -> None:
         (folder / "backtest.csv").unlink(missing_ok=True)  # It would describe an earlier fit.
     else:
         output.write_csv(folder / "backtest.csv", fit.backtest.reset_index(), float_format="%.6g")
-    if not (folder / "what-if.toml").exists():
-        output.write(folder / "what-if.toml", _WHAT_IF.encode())
+    _write_what_if(fit, folder / "what-if.toml")
     _write_page(fit, folder / "report.html")
+
+
+def _write_what_if(fit: Fit, path: Path) -> None:
+    """A file that the user has changed is theirs, and stays. The mark on the first line tells."""
+    if path.exists():
+        mark, _, body = path.read_bytes().partition(b"\n")
+        if mark != _mark(body):
+            return
+    last_prices = np.clip(fit.sales.last_prices, fit.sales.prices.min(), fit.sales.prices.max()).tolist()
+    body = _WHAT_IF.replace("LAST_PRICES", str(last_prices)).encode()
+    output.write(path, _mark(body) + b"\n" + body)
+
+
+def _mark(body: bytes) -> bytes:
+    return f"# A later fit replaces this file, unless you change it. Checksum: {zlib.crc32(body):08x}".encode()
 
 
 def _inference_data(fit: Fit) -> xr.DataTree:

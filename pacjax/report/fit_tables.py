@@ -98,8 +98,8 @@ def diagnostics(fit: Fit) -> TextTable:
     figures = {
         "Chains": str(posterior.draws.shape[0]),
         "Draws a chain": f"{posterior.draws.shape[1]:,}",
-        "Largest R-hat": number(pd.Series(np.ravel(posterior.rhat)).max(), 3),
-        "Smallest ESS": number(pd.Series(np.ravel(posterior.ess)).min(), 0),
+        "Largest R-hat": number(float(posterior.largest_rhat), 3),
+        "Smallest ESS": number(float(posterior.least_ess), 0),
         "Acceptance": number(float(np.mean(posterior.acceptance)), 2),
         "Divergences": f"{int(np.sum(posterior.divergences)):,}",
     }

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from pacjax.pricing.limits import RISING_DEMAND
+
 _NONE = "–"
 
 
@@ -104,6 +106,7 @@ def cautions(summary: pd.DataFrame) -> list[str]:
         "seeds_missing": "The sweep is unfinished: {} seeds have not run. Run the same command again to go on.",
         "seeds_failed": "{} seeds failed and are left out of every figure. `status` in results.nc says which and why.",
         "seeds_uncertified": "For {} seeds the optimal price is not certified, so regret may be understated.",
+        "seeds_rising_at_limit": f"In {{}} seeds a price ended {RISING_DEMAND}",
     }
     total = summary["seeds"].sum()
     return [

@@ -56,7 +56,7 @@ def backtest(key: PRNGKeyArray, sales: Sales, kernel: Kernel, seller: Seller, ha
     errors, point = [], None
     for period in range(first, n_periods):
         past = prices[:period], units[:period]
-        _, weights, elasticity, temperature = settings_for(*past, half_life)
+        _, weights, elasticity, temperature, _ = settings_for(*past, half_life)
         # Later periods have no weight, which keeps one shape and so one compilation.
         given = np.pad(weights, (0, n_periods - period)), temperature, elasticity
         settings = [check.array("settings", setting, 0, 1) for setting in given]

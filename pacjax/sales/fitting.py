@@ -14,6 +14,7 @@ from pacjax import _checks as check
 from pacjax._display import Summarised, numbered
 from pacjax._errors import HealthWarning, InputError
 from pacjax._numerics import in_default_precision
+from pacjax._random import seed_key
 from pacjax.inference.posterior.result import Posterior
 from pacjax.inference.posterior.sample import sample_posterior, trouble
 from pacjax.inference.priors.base import AbstractPrior, checked_prior
@@ -150,7 +151,7 @@ def fit(
     if check.flag("backtest", backtest):
         backtests.check_length(history)
     n_chains, n_transitions = check.count("n_chains", n_chains, 2), check.count("n_transitions", n_transitions, 20)
-    fit_key, choice_key, backtest_key = jax.random.split(jax.random.key(check.count("seed", seed, 0)), 3)
+    fit_key, choice_key, backtest_key = jax.random.split(seed_key(check.count("seed", seed, 0)), 3)
     given_half_life = checked_half_life(half_life)
     settings = settings_for(prices, units, given_half_life)
     for note in notes[len(history.notes) :]:
@@ -167,6 +168,7 @@ def fit(
             kernel.prior,
             sampler=kernel.sampler,
             features=features,
+            costs=None if settings.measured else rules.costs,
             weights=settings.weights,
             elasticity=settings.elasticity,
             temperature=settings.temperature,

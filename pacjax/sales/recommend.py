@@ -12,9 +12,9 @@ from pacjax import _checks as check
 from pacjax._compile import compiled
 from pacjax._errors import InputError
 from pacjax.inference.data.likelihood import Vector
-from pacjax.inference.posterior.fixed_history import History
 from pacjax.inference.posterior.result import Posterior
 from pacjax.inference.priors.l0 import L0
+from pacjax.markets.history import History
 from pacjax.markets.market import Market
 from pacjax.markets.price_sets import Box
 from pacjax.markets.seller import Seller
@@ -87,7 +87,8 @@ def _optimistic(
 ) -> Vector:
     """The price step of `policy`, had it seen the history."""
     start = Ledger.open(Seller(seller.n_products, fitted.prices, seller.noise), policy.penalty)
-    ledger, _ = jax.lax.scan(lambda ledger, row: (ledger.add(*row, policy.penalty)[0], None), start, history)
+    ledger, _ = jax.lax.scan(lambda ledger, row: (ledger.add(*row)[0], None), start, history)
+    ledger, _, _ = ledger.refit(policy.penalty)
     centre = ledger.means.price.value
     objective = Objective(
         Forecast(fitted.theta, fitted.expected_demand(centre), centre),

@@ -24,6 +24,8 @@ class Settings(NamedTuple):
     weights: np.ndarray
     elasticity: float
     temperature: float
+    # False if no price moved, so that the elasticity is only a guess.
+    measured: bool = True
 
 
 def own_slopes(prices: np.ndarray, units: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -47,7 +49,7 @@ def settings_for(prices: np.ndarray, units: np.ndarray, half_life: float | None)
     slopes, level = own_slopes(prices, units, weights), np.average(units, axis=0, weights=weights)
     usable = (slopes != 0) & (level > 0)
     if not usable.any():
-        return Settings(half_life, weights, 1.0, 1.0)
+        return Settings(half_life, weights, 1.0, 1.0, measured=False)
     prices, units, slopes, level = (values[..., usable] for values in (prices, units, slopes, level))
 
     # The median and spread over products resist one wild estimate. Groceries are near 4.

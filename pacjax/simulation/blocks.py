@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -22,12 +21,14 @@ from pacjax.markets.seller import Seller
 from pacjax.simulation.episode import Episode, Experiment
 from pacjax.simulation.hardware import Hardware, devices
 from pacjax.simulation.schedule import Clock, Schedule
+from pacjax.simulation.start import Log
+from pacjax.simulation.tracing import forward_mode_only, thread_settings, using
 from pacjax.simulation.workload import Workload
 
 Records = dict[str, Any]
 
 # Of these, only the value at the horizon is kept.
-_FINAL = ("status", "certified", "optimal_revenue")
+_FINAL = ("status", "certified", "optimal_revenue", "rising_at_limit")
 # The host regains control after the work of this many plain steps, to report progress and to notice Ctrl-C.
 _LONGEST_CALL = 2000
 # Calls hold the interpreter's lock for a while, so each serves several checkpoints.
@@ -48,8 +49,8 @@ class Block(NamedTuple):
 
 
 @compiled
-def _start(experiment: Experiment, key: PRNGKeyArray, seeds: Array) -> Block:
-    return Block(Clock.at_start(), jax.vmap(lambda seed: experiment.start(key, seed))(seeds))
+def _start(experiment: Experiment, key: PRNGKeyArray, seeds: Array, log: Log | None = None) -> Block:
+    return Block(Clock.at_start(), jax.vmap(lambda seed: experiment.start(key, seed, log))(seeds))
 
 
 @compiled
@@ -69,9 +70,11 @@ def _by_seed(records: Records) -> Records:
 
 
 @compiled
-def _play_in_turn(experiment: Experiment, schedule: Schedule, key: PRNGKeyArray, blocks: Any, stops: Any) -> Records:
+def _play_in_turn(
+    experiment: Experiment, schedule: Schedule, key: PRNGKeyArray, log: Log | None, blocks: Any, stops: Any
+) -> Records:
     records = jax.lax.map(
-        lambda seeds: _by_seed(_advance(experiment, schedule, _start(experiment, key, seeds), stops)[1]), blocks
+        lambda seeds: _by_seed(_advance(experiment, schedule, _start(experiment, key, seeds, log), stops)[1]), blocks
     )
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), records)
 
@@ -98,14 +101,15 @@ class Job:
     periods: np.ndarray
     hold: Float[Array, ""]
     block_size: int
-    # JAX's precision is a setting of each thread, so the job takes its own along.
-    x64: bool = dataclasses.field(default_factory=lambda: jnp.result_type(float) == jnp.float64)
+    log: Log | None = None
+    # JAX's precision and debugging modes are settings of each thread, so the job takes its own along.
+    settings: tuple[tuple[str, Any], ...] = dataclasses.field(default_factory=thread_settings)
 
     @functools.cached_property
     def program(self) -> Hashable:
         """Equal for jobs that share a compilation."""
-        leaves, structure = jax.tree.flatten(self.experiment)
-        return structure, tuple(x.shape if eqx.is_array(x) else x for x in leaves), self.block_size, self.x64
+        leaves, structure = jax.tree.flatten((self.experiment, self.log))
+        return structure, tuple(x.shape if eqx.is_array(x) else x for x in leaves), self.block_size, self.settings
 
     @functools.cached_property
     def workload(self) -> Workload:
@@ -123,14 +127,15 @@ class Job:
     def traced(self, n_blocks: int) -> Records:
         """All blocks in turn as one JAX computation, for use inside a caller's jit or vmap."""
         seeds = np.arange(n_blocks * self.block_size).reshape(n_blocks, -1)
-        return _play_in_turn(self.experiment, self.schedule, self.key, seeds, self.periods)
+        records = _play_in_turn(self.experiment, self.schedule, self.key, self.log, seeds, self.periods)
+        return jax.tree.map(forward_mode_only, records)
 
     def play(self, index: int, device: Any, played: Callable[[int], None] = lambda work: None) -> Records:
         """One block on one device, as NumPy arrays. `played` hears of each part of its `work`."""
-        with jax.enable_x64(self.x64):
+        with using(self.settings):
             seeds = index * self.block_size + np.arange(self.block_size)
-            arrays, rest = eqx.partition((self.experiment, self.schedule, self.key, seeds), eqx.is_array)
-            experiment, schedule, key, seeds = eqx.combine(jax.device_put(arrays, device), rest)
+            arrays, rest = eqx.partition((self.experiment, self.schedule, self.key, seeds, self.log), eqx.is_array)
+            experiment, schedule, key, seeds, log = eqx.combine(jax.device_put(arrays, device), rest)
             # The first thread to need a program compiles it, and the others wait rather than do the same.
             with _compiling:
                 if (self.program, device) not in _programs:
@@ -138,8 +143,8 @@ class Job:
                         jax.clear_caches()
                         _programs.clear()
                     _programs.add((self.program, device))
-                    _advance(experiment, schedule, _start(experiment, key, seeds), np.zeros(_STOPS_A_CALL, int))
-            block, parts, done = _start(experiment, key, seeds), [], 0
+                    _advance(experiment, schedule, _start(experiment, key, seeds, log), np.zeros(_STOPS_A_CALL, int))
+            block, parts, done = _start(experiment, key, seeds, log), [], 0
             for stops, n_checkpoints in _calls(self.periods, self.workload):
                 block, records = _advance(experiment, schedule, block, stops)
                 parts.append({name: np.array(x)[:n_checkpoints] for name, x in records.items()})

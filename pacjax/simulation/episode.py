@@ -15,15 +15,17 @@ from pacjax._random import fast_key
 from pacjax.markets.market import AbstractMarket, Market
 from pacjax.markets.quadratic import Optimum
 from pacjax.markets.seller import Seller
+from pacjax.pricing.limits import rising_at_limit, share_on_limit
 from pacjax.pricing.policies.base import AbstractLearner, AbstractPolicy
 from pacjax.simulation.demands import AbstractDemands, demands_of, has_shortcut
 from pacjax.simulation.run import Status
 from pacjax.simulation.schedule import STRETCH, Clock, Schedule, Steps
+from pacjax.simulation.start import Log
 
 MarketSource = AbstractMarket | Callable[[PRNGKeyArray], AbstractMarket]
 
 # A seed's market and shocks have streams of their own, so that all policies meet the same ones.
-_MARKET, _SHOCKS, _INIT, _POLICY = range(4)
+_MARKET, _SHOCKS, _INIT, _POLICY, _HISTORY = range(5)
 
 
 def market_key(key: PRNGKeyArray, seed: Array | int) -> PRNGKeyArray:
@@ -49,6 +51,7 @@ class Progress(NamedTuple):
     loss: Float[Array, ""]
     regret: Sum
     feasible: Bool[Array, ""]
+    share_on_limit: Float[Array, " products"]
 
 
 class Episode(NamedTuple):
@@ -82,11 +85,14 @@ class Experiment(eqx.Module):
             return self.policy if type(self.policy).update_held is AbstractLearner.update_held else None
         return None
 
-    def start(self, key: PRNGKeyArray, seed: Int[Array, ""]) -> Episode:
+    def start(self, key: PRNGKeyArray, seed: Int[Array, ""], log: Log | None) -> Episode:
         market, key = drawn(self.source, market_key(key, seed)), jax.random.fold_in(key, seed)
         optimum, zero = market.clairvoyant(), jnp.zeros(())
         state = self.policy.init(jax.random.fold_in(key, _INIT), told(market.seller(), self.known_baseline))
-        progress = Progress(state, jnp.zeros_like(optimum.price), zero, Sum.of(zero), jnp.ones((), bool))
+        if log is not None:
+            state = log.replay(jax.random.fold_in(key, _HISTORY), self.policy, self._learner, state)
+        price = jnp.zeros_like(optimum.price)
+        progress = Progress(state, price, zero, Sum.of(zero), jnp.ones((), bool), price)
         draws = self._demands(market, key).nothing_drawn()
         return Episode(key, None if market is self.source else market, optimum, draws, strongly_typed(progress))
 
@@ -103,6 +109,7 @@ class Experiment(eqx.Module):
         next stretch, and a built-in policy's refresh. Where the runs break changes no result.
         """
         market, learner = self._market_of(episode), self._learner
+        prices = market.seller().prices
         demands, policy_key = self._demands(market, episode.key), jax.random.fold_in(episode.key, _POLICY)
         if isinstance(self.policy, AbstractLearner):
             policy_key = fast_key(policy_key)
@@ -129,7 +136,8 @@ class Experiment(eqx.Module):
                     price,
                     loss,
                     progress.regret.add(periods.astype(loss.dtype) * loss),
-                    progress.feasible & market.seller().prices.contains(price),
+                    progress.feasible & prices.contains(price),
+                    share_on_limit(progress.share_on_limit, prices.on_limit(price), periods.astype(loss.dtype)),
                 )
 
             n_steps = self._plain_steps(clock, progress.state, stop)
@@ -172,7 +180,7 @@ class Experiment(eqx.Module):
 
         The episode is `periods_ahead` past a checkpoint that lies inside a hold. Regret is linear there.
         """
-        market, (state, price, loss, total, feasible) = self._market_of(episode), episode.progress
+        market, (state, price, loss, total, feasible, on_limit) = self._market_of(episode), episode.progress
         estimate, health = self.policy.estimate(state), self.policy.sampler_health(state)
         best, certified = episode.optimum
         regret = jnp.where(periods_ahead > 0, total.value - periods_ahead.astype(loss.dtype) * loss, total.value)
@@ -180,6 +188,8 @@ class Experiment(eqx.Module):
         finite = jnp.isfinite(regret)
         if estimate is not None:
             finite &= jnp.all(jnp.isfinite(estimate))
+            if jnp.shape(estimate) == (len(price),) * 2:
+                record["rising_at_limit"] = jnp.any(rising_at_limit(on_limit, estimate))
             if isinstance(market, Market):
                 record["error"] = norm(estimate - market.theta)
         if health is not None:

@@ -4,16 +4,17 @@ After t periods, the mean demand is known to one part in √t × (demand / noise
 that nears the precision of a float. `python -m benchmarks.precision` measures where this happens.
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from pacjax._compile import compiled
+from pacjax._random import seed_key
 from pacjax.markets.generators import AbstractGenerator, OneDraw
+from pacjax.markets.history import require_resolvable
 from pacjax.markets.market import Market
-from pacjax.markets.seller import price_units
-from pacjax.simulation.episode import MarketSource, drawn, market_key
+from pacjax.pricing.policies.base import AbstractLearner
+from pacjax.simulation.episode import Experiment, MarketSource, drawn, market_key
 
 # The largest t × (demand / noise)² at which float32 agrees with float64 for every built-in prior.
 FLOAT32_LIMIT = 1e13
@@ -23,12 +24,11 @@ def signal_to_noise(source: MarketSource) -> float:
     """The largest ratio of a product's demand to its noise. A baseline counts too, as demand is computed from it."""
     source = source.generator if isinstance(source, OneDraw) else source
     if isinstance(source, AbstractGenerator):
-        # Slopes are near −1, so the baseline is near twice the ordinary price.
-        demand, noise = 2 * price_units(source.seller.prices, source.seller.n_products), source.seller.noise.scale
-    elif type(source) is Market:
+        return source.signal_to_noise()
+    if type(source) is Market:
         demand, noise = source.baseline, source.noise.scale
     else:
-        demand, noise = _demand_and_noise(source, jax.random.key(0))
+        demand, noise = _demand_and_noise(source, seed_key(0))
     return float(np.max(np.abs(np.asarray(demand, float)) / np.asarray(noise, float)))
 
 
@@ -37,11 +37,17 @@ def _demand_and_noise(source: MarketSource, key: PRNGKeyArray) -> tuple[Float[Ar
     market = drawn(source, market_key(key, 0))
     seller = market.seller()
     demand = jnp.abs(market.expected_demand(seller.prices.middle_and_reach(seller.n_products)[0]))
-    return demand if seller.baseline is None else jnp.maximum(demand, jnp.abs(seller.baseline)), seller.noise.scale
+    return demand if seller.baseline is None else jnp.maximum(
+        demand, jnp.abs(seller.baseline)
+    ), seller.known_noise.scale
 
 
-def rounding_caution(ratio: float, horizon: int) -> str | None:
-    """What to say before a run in the default precision, if its `signal_to_noise` takes it past the limit."""
+def rounding_caution(experiment: Experiment, horizon: int) -> str | None:
+    """What to say before a built-in learner runs past the limit in the default precision. Raises if it cannot run."""
+    if not isinstance(experiment.policy, AbstractLearner):
+        return None
+    ratio = signal_to_noise(experiment.source)
+    require_resolvable(ratio)
     if jnp.result_type(float) != jnp.float32 or not horizon * ratio**2 > FLOAT32_LIMIT:
         return None
     return (

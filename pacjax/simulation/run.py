@@ -21,7 +21,7 @@ Series = Float[Array, "seeds checkpoints"]
 _DIMENSIONS = {
     **dict.fromkeys(("regret", "error", "acceptance", "divergences", "distance"), ("seed", "period")),
     "prices": ("seed", "period", "product"),
-    **dict.fromkeys(("status", "optimal_revenue", "certified"), ("seed",)),
+    **dict.fromkeys(("status", "optimal_revenue", "certified", "rising_at_limit"), ("seed",)),
 }
 
 
@@ -50,6 +50,8 @@ class Run(Summarised, eqx.Module):
         prices: The price charged in the checkpoint's period.
         distance: How many radii Θ lies from the centre of the confidence set: in the paper's Frobenius
             norm for `PacOFU`, and in the operator norm, with the ridge, for `RidgeOFU`.
+        rising_at_limit: Whether the seed ended with a price that had sat on a limit for most of its last periods, while
+            the policy's estimate said that its demand rises with it. Such a seed is `ok`: its regret is real.
         block_size: Seeds that ran side by side. Rounding, and so each seed's exact result, depends on it.
     """
 
@@ -64,6 +66,7 @@ class Run(Summarised, eqx.Module):
     divergences: Int[Array, "seeds checkpoints"] | None = None
     prices: Float[Array, "seeds checkpoints products"] | None = None
     distance: Series | None = None
+    rising_at_limit: Bool[Array, " seeds"] | None = None
 
     @property
     def ok(self) -> Bool[Array, " seeds"]:
@@ -106,6 +109,8 @@ class Run(Summarised, eqx.Module):
                 error = f" ± {final.std(ddof=1) / len(final) ** 0.5:.2g} (s.e.)" if len(final) > 1 else ""
                 facts[name] = (f"{final.mean():,.0f}" if abs(final.mean()) >= 1000 else f"{final.mean():.4g}") + error
         facts["Health"] = describe_failures(status) or "no seed failed"
+        if self.rising_at_limit is not None and (rising := np.count_nonzero(self.rising_at_limit)):
+            facts["Limits"] = f"in {rising} seeds a price ended on a limit, with demand estimated to rise with it"
         if not np.all(self.certified):
             facts["Clairvoyant"] = "not certified for every seed, so regret may be understated"
         return facts

@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -16,15 +16,18 @@ from pacjax._compile import inside_transformation
 from pacjax._errors import HealthWarning, InputError
 from pacjax._numerics import in_default_precision
 from pacjax.markets.generators import AbstractGenerator, OneDraw
-from pacjax.markets.market import AbstractMarket, Market
+from pacjax.markets.market import AbstractMarket, Market, demand_is_biased
 from pacjax.markets.seller import Seller
+from pacjax.pricing.limits import RISING_DEMAND
 from pacjax.pricing.policies.base import AbstractPolicy
 from pacjax.simulation.blocks import Job, Records, Task, play_all
 from pacjax.simulation.episode import Experiment, MarketSource, drawn, told
 from pacjax.simulation.hardware import Hardware, default_block_size, seed_bytes
-from pacjax.simulation.precision import rounding_caution, signal_to_noise
+from pacjax.simulation.precision import rounding_caution
 from pacjax.simulation.run import Run, describe_failures
 from pacjax.simulation.schedule import checked_hold
+from pacjax.simulation.start import Log
+from pacjax.simulation.tracing import traced_afresh
 
 
 def simulate(
@@ -35,6 +38,7 @@ def simulate(
     n_seeds: int = 1,
     *,
     hold: Number | str = 0,
+    history: tuple[Any, Any] | None = None,
     checkpoints: int | Sequence[int] = 50,
     known_baseline: bool = True,
     record_prices: bool = False,
@@ -56,6 +60,8 @@ def simulate(
         n_seeds: The number of independent runs.
         hold: Keep each price for this share of the periods so far, and for one period at least. A hold is
             simulated in one step, so the time of a run grows only as log T. "auto" is min(0.02, 0.4 / N).
+        history: Logged (prices, demands), each with a row for each period. Every seed's policy learns from them
+            first. They add no regret, and count towards neither the horizon nor the hold.
         checkpoints: The periods to record, or at most how many: half evenly spaced and half evenly
             in log t. The horizon is always one.
         known_baseline: Whether the policy is told the baseline. If not, it learns it.
@@ -63,15 +69,19 @@ def simulate(
         record_coverage: Record how far the truth lies from the confidence set's centre.
         block_size: Seeds that run side by side. The default suits the device and the number of seeds. Rounding
             depends on it, so give one to get the same result for a seed however many others there are.
-        progress: Called from time to time with the share of the work that is done.
+        progress: Called from time to time with the share of the work that is done. Not inside jit or vmap.
     """
     key = check.random_key(key)
     n_seeds, periods = check.count("n_seeds", n_seeds), checkpoint_periods(horizon, checkpoints)
     if not callable(market) or isinstance(market, type):
         check.instance("market", market, AbstractMarket, "pacjax.Market(...) or pacjax.generators.L0(20)")
+    check.instance("policy", policy, AbstractPolicy, "pacjax.policies.Greedy()")
+    traced = inside_transformation(key, market, policy, hold, history)
+    if check.callback("progress", progress) is not None and traced:
+        warnings.warn("progress is not called inside jit or vmap, where simulate is one computation.", stacklevel=2)
     experiment = Experiment(
-        market,
-        check.instance("policy", policy, AbstractPolicy, "pacjax.policies.Greedy()"),
+        traced_afresh(market, inside_transformation=traced),
+        policy,
         check.flag("known_baseline", known_baseline),
         check.flag("record_prices", record_prices),
         check.flag("record_coverage", record_coverage),
@@ -79,13 +89,13 @@ def simulate(
     seller = typical_seller(experiment)
     policy.check_seller(seller)
     share = checked_hold(hold, seller.n_products)
-    traced = inside_transformation(key, experiment, share)
+    log = Log.of(history, market, policy, seller, int(periods[-1]))
     if block_size is None:
         hardware = Hardware.local()._replace(lanes=1) if traced else Hardware.local()
         block_size = default_block_size(n_seeds, seed_bytes(seller, policy), hardware)
-    job = Job(in_default_precision(experiment), seller, key, periods, share, check.count("block_size", block_size))
+    job = Job(in_default_precision(experiment), seller, key, periods, share, check.count("block_size", block_size), log)
 
-    if not traced and (caution := rounding_caution(signal_to_noise(market), int(periods[-1]))):
+    for caution in [] if traced else _cautions_before(job):
         warnings.warn(caution, HealthWarning, stacklevel=2)
     blocks = range(-(-n_seeds // job.block_size))
     if traced:
@@ -96,9 +106,27 @@ def simulate(
         records = jax.tree.map(lambda *parts: np.concatenate(parts), *(done[index] for index in blocks))
     fields = {name: jax.device_put(value[:n_seeds]) for name, value in records.items()}
     run = Run(periods=jax.device_put(periods), block_size=job.block_size, **fields)
-    if not traced and (failures := describe_failures(np.asarray(run.status))):
-        warnings.warn(f"{failures}. Their rows are kept: select the others with run.ok.", HealthWarning, stacklevel=2)
+    for caution in [] if traced else _cautions_after(run):
+        warnings.warn(caution, HealthWarning, stacklevel=2)
     return run
+
+
+def _cautions_before(job: Job) -> Iterator[str]:
+    source = job.experiment.source
+    if caution := rounding_caution(job.experiment, int(job.periods[-1])):
+        yield caution
+    if isinstance(source, Market) and type(source).demand is not Market.demand and demand_is_biased(source):
+        yield (
+            f"The mean of {type(source).__name__}.demand is not its expected_demand, by which regret is measured. "
+            "Override that too."
+        )
+
+
+def _cautions_after(run: Run) -> Iterator[str]:
+    if failures := describe_failures(np.asarray(run.status)):
+        yield f"{failures}. Their rows are kept: select the others with run.ok."
+    if run.rising_at_limit is not None and (rising := np.count_nonzero(run.rising_at_limit)):
+        yield f"In {rising} of {len(run.status)} seeds (run.rising_at_limit), a price ended {RISING_DEMAND}"
 
 
 def typical_seller(experiment: Experiment) -> Seller:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import json
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -16,9 +17,10 @@ from pacjax.markets.seller import Seller
 from pacjax.pricing.theory import AbstractGuarantee
 from pacjax.simulation.blocks import Job
 from pacjax.simulation.hardware import Hardware, default_block_size, host_memory, seed_bytes
-from pacjax.simulation.precision import rounding_caution, signal_to_noise
+from pacjax.simulation.precision import rounding_caution
 from pacjax.sweeps.cells import Cell, digest, labels
 from pacjax.sweeps.grid import Config, Table, expand, overridden, read_config
+from pacjax.sweeps.history_file import read_history
 from pacjax.sweeps.settings import (
     RUN_DEFAULTS,
     Builder,
@@ -42,7 +44,7 @@ _SWEEP_KEYS = ("format", "block_size", "plot_bounds")
 class Plan:
     config: Table
     cells: list[Cell]
-    # The content of each market file, by its digest.
+    # The content of each market file and history, by its digest.
     files: dict[str, Table]
     # The folders of cells whose block size the config gives.
     chosen_sizes: set[str]
@@ -69,9 +71,7 @@ def make_plan(
     cells = _labelled([planner.draft(table) for table in tables])
     results = _result_memory(cells, len(cells))
     _check_memory(results + runs_here * planner.working_memory)
-    return Plan(
-        content, cells, planner.files, planner.chosen_sizes, planner.working_memory, results, planner.cautions[:1]
-    )
+    return Plan(content, cells, planner.files, planner.chosen_sizes, planner.working_memory, results, planner.cautions)
 
 
 def _check_policy_keys(policies: Any) -> None:
@@ -111,13 +111,19 @@ class _Planner:
         self.files: dict[str, Table] = {}
         self.chosen_sizes: set[str] = set()
         self.working_memory = 0
-        self.cautions: list[str] = []
+        self._rounding_caution: str | None = None
         self._builder = Builder(self.files)
         self._digests: dict[str, str] = {}
+
+    @property
+    def cautions(self) -> list[str]:
+        return list(dict.fromkeys(filter(None, [self._rounding_caution, *self._builder.cautions])))
 
     def draft(self, table: Table) -> Cell:
         """A cell whose labels are still the bare names."""
         market, market_name = self._market(table["market"])
+        if "history" in table:
+            table = table | {"history": self._history(table["history"], market)}
         settings = resolve(
             {key: value for key, value in table.items() if key not in (*_SWEEP_KEYS, "seeds")} | {"market": market}
         )
@@ -133,8 +139,8 @@ class _Planner:
         experiment, seller, folder = job.experiment, job.seller, digest(settings)
         with precision_of(settings):
             experiment.policy.check_seller(seller)
-            if caution := rounding_caution(signal_to_noise(experiment.source), settings["horizon"]):
-                self.cautions.append(caution)
+            caution = rounding_caution(experiment, settings["horizon"])
+            self._rounding_caution = self._rounding_caution or caution
             per_seed = seed_bytes(seller, experiment.policy)
             bound = _bound(job, seller) if check.flag("plot_bounds", table.get("plot_bounds", False)) else None
         seeds, periods = check.count("seeds", table["seeds"]), job.periods.tolist()
@@ -146,6 +152,18 @@ class _Planner:
             self.working_memory = max(self.working_memory, per_seed * block_size * self.hardware.lanes)
         name = market_name or settings["market"]["kind"]
         return Cell(settings, seeds, label, name, seller.n_products, periods, bound, folder, block_size)
+
+    def _history(self, name: Any, market: Any) -> str:
+        """A history's digest, so that results follow its content too."""
+        if not isinstance(name, str):
+            raise InputError(f"history must be a file name in quotes, but is {name!r}.")
+        content = self.files.get(market.get("content", ""), {}) if isinstance(market, dict) else {}
+        known = json.dumps([name, content.get("products")])
+        if known not in self._digests:
+            history = read_history(self.base / Path(name).expanduser(), content.get("products"))
+            self._digests[known] = digest(history)
+            self.files[self._digests[known]] = history
+        return self._digests[known]
 
     def _market(self, table: Any) -> tuple[Any, str]:
         """Put a market file's digest in place of its name, so that results follow the content."""
@@ -198,4 +216,4 @@ def _market_traits(cell: Cell) -> Table:
         traits["prices"] = {"kind": "ball"}
     if "seed" in traits:
         traits["market_seed"] = traits.pop("seed")
-    return traits | {key: cell.settings[key] for key in RUN_DEFAULTS}
+    return traits | {key: cell.settings[key] for key in RUN_DEFAULTS if key in cell.settings}

@@ -56,8 +56,8 @@ def run_on_cluster(client: Any, store: Store, blocks: list[tuple[Cell, int]], pr
 
     def submit(count: int) -> None:
         for rank, (cell, block, job) in itertools.islice(waiting, count):
-            name = cell.settings["market"].get("content")
-            files = {} if name is None else {name: store.manifest.files[name]}
+            names = cell.settings["market"].get("content"), cell.settings.get("history")
+            files = {name: store.manifest.files[name] for name in names if name is not None}
             # As one string, which Dask does not search for the names of other tasks.
             order = json.dumps([cell.settings, files, cell.block_size, block])
             future = client.submit(_compute, order, pure=False, priority=-rank)

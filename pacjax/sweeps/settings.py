@@ -9,6 +9,7 @@ import functools
 import inspect
 import json
 import math
+import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -16,15 +17,18 @@ import jax
 
 from pacjax import _checks as check
 from pacjax import generators, policies, priors, radii, samplers, theory
-from pacjax._errors import InputError
+from pacjax._errors import HealthWarning, InputError
 from pacjax._files import check_keys
+from pacjax._random import seed_key
 from pacjax.market_file import market_from, noise_from, price_set_from
 from pacjax.markets.generators import OneDraw
 from pacjax.markets.seller import Seller
+from pacjax.pricing.policies.base import AbstractLearner
 from pacjax.simulation.blocks import Job
 from pacjax.simulation.episode import Experiment, MarketSource
 from pacjax.simulation.schedule import checked_hold
 from pacjax.simulation.simulate import checkpoint_periods, typical_seller
+from pacjax.simulation.start import Log
 from pacjax.sweeps.grid import Table
 
 MAX_PRODUCTS = 2_000
@@ -36,11 +40,17 @@ _GUARANTEES = {
     "spectral-powers": theory.SpectralPowers,
 }
 _KINDS: dict[str, dict[str, Any]] = {
-    "market": {"l0": generators.L0, "off-diagonal": generators.OffDiagonal, "spectral": generators.Spectral},
+    "market": {
+        "l0": generators.L0,
+        "off-diagonal": generators.OffDiagonal,
+        "spectral": generators.Spectral,
+        "retail": generators.Retail,
+    },
     "policy": {
         "pac-ofu": policies.PacOFU,
         "printed": policies.PacOFU,
         "thompson": policies.Thompson,
+        "fixed": policies.Fixed,
         "greedy": policies.Greedy,
         "dithered": policies.Dithered,
         "explore-then-commit": policies.ExploreThenCommit,
@@ -63,6 +73,7 @@ _REQUIRED = inspect.Parameter.empty
 RUN_DEFAULTS = {
     "seed": 0,
     "hold": 0,
+    "history": None,
     "checkpoints": 50,
     "precision": "float32",
     "record_prices": False,
@@ -105,6 +116,8 @@ def _resolve_market(table: Any) -> Table:
         return _with_defaults("market.", table, {"content": _REQUIRED, "known_baseline": True})
     market = _resolve_part("market", "market.", table, {"seed": None, "known_baseline": True, "file": None})
     n_products = market["n_products"] = product_count(market["n_products"])
+    if "prices" not in _arguments(_KINDS["market"][market["kind"]]):
+        return market
     prices, noise = (market.get(name, {}) for name in ("prices", "noise"))
     prices, noise = ({"kind": part} if isinstance(part, str) else part for part in (prices, noise))
     if isinstance(prices, dict):
@@ -175,22 +188,23 @@ def _build_market(table: Table, files: Mapping[str, Table]) -> MarketSource:
     if "content" in table:
         return market_from(files[table["content"]])
     with _within("market"):
-        parts = {"prices": price_set_from(table["prices"]), "noise": noise_from(table["noise"])}
+        readers = {"prices": price_set_from, "noise": noise_from}
+        parts = {name: read(table[name]) for name, read in readers.items() if name in table}
     arguments = {name: value for name, value in table.items() if name not in ("seed", "known_baseline")}
     generator = _build_part("market", "market", arguments | parts)
     return (
-        generator
-        if "seed" not in table
-        else OneDraw(generator, jax.random.key(check.count("market.seed", table["seed"], 0)))
+        generator if "seed" not in table else OneDraw(generator, seed_key(check.count("market.seed", table["seed"], 0)))
     )
 
 
 class Builder:
-    """Builds jobs, and each distinct market and policy once. `files` maps digests to market files' content."""
+    """Builds jobs, and each distinct market, policy and log once. `files` maps digests to the content of files."""
 
     def __init__(self, files: Mapping[str, Table]) -> None:
         self._files = files
         self._built: dict[str, Any] = {}
+        # About the histories. They are kept rather than raised, since jobs are built again wherever they run.
+        self.cautions: list[str] = []
         self._sellers: dict[tuple[int, bool], Seller] = {}
 
     def _once(self, role: str, settings: Table) -> Any:
@@ -217,12 +231,25 @@ class Builder:
                 self._sellers[known] = typical_seller(experiment)
             seller = self._sellers[known]
             hold = checked_hold(settings["hold"], seller.n_products)
-            return Job(experiment, seller, _key(settings["seed"]), periods, hold, block_size)
+            log = self._log(settings, experiment, seller) if "history" in settings else None
+            return Job(experiment, seller, _key(settings["seed"]), periods, hold, block_size, log)
+
+    def _log(self, settings: Table, experiment: Experiment, seller: Seller) -> Log | None:
+        learns = isinstance(experiment.policy, AbstractLearner)
+        name = json.dumps([learns, *(settings[key] for key in ("history", "market", "precision", "horizon"))])
+        if name not in self._built:
+            content = self._files[settings["history"]]
+            history = content["prices"], content["demands"]
+            with warnings.catch_warnings(record=True, action="always", category=HealthWarning) as caught:
+                log = Log.of(history, experiment.source, experiment.policy, seller, settings["horizon"])
+            self._built[name] = log
+            self.cautions += [str(warning.message) for warning in caught or ()]
+        return self._built[name]
 
 
 @functools.cache
 def _key(seed: int) -> jax.Array:
-    return jax.random.key(seed)
+    return seed_key(seed)
 
 
 def precision_of(settings: Table) -> contextlib.AbstractContextManager:

@@ -124,6 +124,8 @@ def _changes(there: Table, here: Table) -> list[str]:
     return [
         "the market file's content differs"
         if key == "market.content"
+        else "the history differs"
+        if key == "history"
         else f"{key} is {there.get(key, 'unset')} there and {here.get(key, 'unset')} here"
         for key in there | here
         if there.get(key) != here.get(key)

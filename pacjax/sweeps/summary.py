@@ -80,6 +80,7 @@ def summarise(results: xr.Dataset) -> pd.DataFrame:
             "seeds_failed": int(np.sum(ran & ~cell.ok)),
             "seeds_missing": cell.labels["seeds"] - int(ran.sum()),
             "seeds_uncertified": int(np.sum(ran & ~cell.arrays["certified"])),
+            "seeds_rising_at_limit": int(np.sum(cell.arrays.get("rising_at_limit", 0) == 1)),
         }
         for name in "error", "acceptance", "divergences":
             values = cell.arrays[name][cell.ok, -1] if name in cell.arrays else np.empty(0)

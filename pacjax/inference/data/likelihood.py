@@ -60,6 +60,11 @@ class Likelihood(eqx.Module):
         """Mean demand less its prediction."""
         return self.target - theta @ self.mean
 
+    def residual_squares(self, theta: Matrix, demand_scatter: Vector) -> Vector:
+        """Each product's sum of squared residuals, given its Σ (D − D̄)²."""
+        scattered = demand_scatter + jnp.sum(theta * (theta @ self.scatter - 2 * self.cross), axis=1)
+        return jnp.maximum(scattered, 0.0) + self.weight * self.residual(theta) ** 2
+
     def squares(self, step: Matrix) -> Vector:
         """Σₛ (stepᵢ·pₛ)² for each row."""
         return jnp.sum((step @ self.scatter) * step, axis=1) + self.weight * (step @ self.mean) ** 2

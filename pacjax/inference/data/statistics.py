@@ -40,27 +40,32 @@ class Means(eqx.Module):
 
 
 class Statistics(eqx.Module):
-    """Means, and the sums of (p − p̄)(p − p̄)ᵀ and (D − D̄)(p − p̄)ᵀ."""
+    """Means, and the sums of (p − p̄)(p − p̄)ᵀ, (D − D̄)(p − p̄)ᵀ and (D − D̄)²."""
 
     means: Means
     scatter: Sum
     cross: Sum
+    demand_scatter: Sum
+    # A hold is one observation of its mean demand, so residuals have this many degrees of freedom, not the periods'.
+    observations: Real[Array, ""]
 
     @classmethod
     def empty(cls, n_products: int) -> Self:
-        zeros = Sum.of(jnp.zeros((n_products, n_products)))
-        return cls(Means.empty(n_products), zeros, zeros)
+        means, zeros = Means.empty(n_products), Sum.of(jnp.zeros((n_products, n_products)))
+        return cls(means, zeros, zeros, means.demand, means.count)
 
     @classmethod
     def of(cls, prices: Float[Array, "periods n"], demands: Float[Array, "periods n"], weights: Weights) -> Self:
         mean_price, prices = centre(prices, weights)
         mean_demand, demands = centre(demands, weights)
         means = Means(jnp.sum(weights), Sum.of(mean_price), Sum.of(mean_demand))
-        return cls(means, Sum.of(prices.T @ prices), Sum.of(demands.T @ prices))
+        sums = prices.T @ prices, demands.T @ prices, jnp.sum(demands**2, axis=0)
+        return cls(means, Sum.of(sums[0]), Sum.of(sums[1]), Sum.of(sums[2]), means.count)
 
     def add(self, price: Array, demand: Array, periods: Array | int = 1) -> "Statistics":
         means, x, y = self.means.add(price, demand, periods)
-        return Statistics(means, self.scatter.add(jnp.outer(x, x)), self.cross.add(jnp.outer(y, x)))
+        scatter, cross = self.scatter.add(jnp.outer(x, x)), self.cross.add(jnp.outer(y, x))
+        return Statistics(means, scatter, cross, self.demand_scatter.add(y**2), self.observations + 1)
 
 
 def centre(rows: Float[Array, "periods n"], weights: Weights) -> tuple[Float[Array, " n"], Float[Array, "periods n"]]:

@@ -1,17 +1,18 @@
-"""Effective sample sizes and R-hat."""
+"""Bulk effective sample sizes and rank-normalised, folded R-hat, of Vehtari and others (2021), as blackjax has them."""
 
+import jax
 import jax.numpy as jnp
-from blackjax.diagnostics import effective_sample_size, potential_scale_reduction
+from blackjax import diagnostics
 from jaxtyping import Array, Float
 
+RHAT_LIMIT = 1.05
+# With fewer effective draws than this, R-hat itself cannot be trusted.
+LEAST_ESS = 100
 
-def ess_and_rhat(draws: Float[Array, "chains draws products"]) -> tuple[Array, Array]:
-    """For one row of Θ, with each chain split in two."""
-    n_chains, n_draws, n_products = draws.shape
-    halves = draws[:, n_draws % 2 :].reshape(2 * n_chains, n_draws // 2, n_products)
-    spread = jnp.ptp(halves, axis=(0, 1), keepdims=True)
-    varies = spread[0, 0] > 0
-    # Slopes in small units would underflow float32 when squared.
-    halves = (halves - jnp.mean(halves, axis=(0, 1), keepdims=True)) / jnp.where(spread > 0, spread, 1.0)
-    ess, rhat = effective_sample_size(halves), potential_scale_reduction(halves)
-    return jnp.where(varies, ess.reshape(-1), jnp.nan), jnp.where(varies, rhat.reshape(-1), jnp.nan)
+
+def ess_and_rhat(draws: Float[Array, "chains draws quantities"]) -> tuple[Array, Array]:
+    """For each quantity, with each chain split in two. NaN for one that never varied."""
+    spread = jnp.ptp(draws, axis=(0, 1))
+    with jax.numpy_rank_promotion("allow"):
+        ess, rhat = diagnostics.ess_bulk(draws).reshape(-1), diagnostics.rhat(draws).reshape(-1)
+    return jnp.where(spread > 0, ess, jnp.nan), jnp.where(spread > 0, rhat, jnp.nan)

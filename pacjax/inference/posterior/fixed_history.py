@@ -10,14 +10,15 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from pacjax._compile import compiled
 from pacjax._numerics import divide
+from pacjax.inference.data.empirical_bayes import learned_ridge, learned_scales
 from pacjax.inference.data.likelihood import Axes, Likelihood, Matrix, Vector
+from pacjax.inference.data.regression import WEAK_PENALTY, Regression, least_squares_noise, root_of
 from pacjax.inference.data.scales import Scales
 from pacjax.inference.data.statistics import Statistics, Weights, centre
 from pacjax.inference.transitions.chain import Chain, Kernel
+from pacjax.markets.history import History
 from pacjax.markets.price_sets import Box
-from pacjax.markets.seller import Seller, price_units
-
-History = Float[Array, "periods products"]
+from pacjax.markets.seller import Seller
 
 # A learned noise variance has an inverse-gamma prior worth this many periods.
 _NOISE_PRIOR_PERIODS = 2.0
@@ -32,8 +33,7 @@ class Model(eqx.Module):
     statistics: Statistics
     scales: Scales
     baseline: Vector | None
-    # Σ (D − D̄)² for each product, if the noise is learned.
-    demand_scatter: Vector | None
+    learns_noise: bool = eqx.field(static=True)
     temperature: Float[Array, ""]
     axes: Axes
 
@@ -48,11 +48,10 @@ class Model(eqx.Module):
         chain_key, noise_key = jax.random.split(key)
         likelihood = self.likelihood(point.variance)
         chain, estimate, _ = kernel.step(chain_key, point.chain, self.scales, likelihood, adapt=adapt)
-        if self.demand_scatter is None:
+        if not self.learns_noise:
             return Point(chain, point.variance), estimate
         theta = kernel.theta(chain.draw, self.scales)
-        squares = self.demand_scatter + jnp.sum(theta * (theta @ likelihood.scatter - 2 * likelihood.cross), axis=1)
-        squares = jnp.maximum(squares, 0.0) + likelihood.weight * likelihood.residual(theta) ** 2
+        squares = likelihood.residual_squares(theta, self.statistics.demand_scatter.value)
         periods = self.statistics.means.count / self.temperature - (self.baseline is None) + _NOISE_PRIOR_PERIODS
         total = squares / self.temperature + _NOISE_PRIOR_PERIODS * self.scales.noise**2
         return Point(chain, total / jax.random.chisquare(noise_key, periods, total.shape)), estimate
@@ -77,25 +76,30 @@ def model_of(
     own_range: bool,
 ) -> Model:
     """With `own_range`, the range of `prices` stands in for the seller's price set."""
-    statistics, noise, price_set = Statistics.of(prices, demands, weights), seller.noise.scale, seller.prices
+    statistics = Statistics.of(prices, demands, weights)
     if own_range:
-        price_set = Box(
-            jnp.min(prices, axis=0, where=weights[:, None] > 0, initial=jnp.inf),
-            jnp.max(prices, axis=0, where=weights[:, None] > 0, initial=-jnp.inf),
-        )
-    (level, demands), prices = centre(demands, weights), centre(prices, weights)[1]
+        low = jnp.min(prices, axis=0, where=weights[:, None] > 0, initial=jnp.inf)
+        high = jnp.max(prices, axis=0, where=weights[:, None] > 0, initial=-jnp.inf)
+        seller = eqx.tree_at(lambda seller: seller.prices, seller, Box(low, high))
+    guess = Scales.of(seller, statistics.means)
+    guess = dataclasses.replace(guess, elasticity=elasticity * guess.elasticity)
     if learns_noise:
-        # The prior's centre: the residual spread when each demand is regressed on its own price alone.
-        slopes = divide(jnp.diag(statistics.cross.value), jnp.diag(statistics.scatter.value))
-        noise = jnp.sqrt(jnp.sum((demands - slopes[None] * prices) ** 2, axis=0) / jnp.maximum(jnp.sum(weights) - 2, 1))
-        noise = jnp.maximum(noise, 1e-3 * jnp.abs(level))
-        noise = jnp.where(noise > 0, noise, 1.0)
-    scales = dataclasses.replace(
-        Scales.of(seller, statistics.means),
-        price=price_units(price_set, seller.n_products),
-        noise=noise,
-        elasticity=elasticity,
-    )
-    demand_scatter = jnp.sum(demands**2, axis=0) if learns_noise else None
+        guess = dataclasses.replace(guess, noise=_rough_noise(statistics, prices, demands, weights))
+    likelihood = Likelihood.of(statistics, seller.baseline, temperature * guess.noise**2)
+    ridge = learned_ridge(guess, likelihood, WEAK_PENALTY)
+    regression = Regression.of(likelihood, guess.guessed_slope, ridge, root_of(likelihood, ridge))
+    noise = guess.noise
+    if learns_noise:
+        noise = jnp.minimum(least_squares_noise(statistics, likelihood, guess), noise)
+    scales = learned_scales(guess, regression, temperature * noise**2)
     axes = Axes.of(statistics.scatter.value, scales.price)
-    return Model(statistics, scales, seller.baseline, demand_scatter, temperature, axes)
+    return Model(statistics, scales, seller.baseline, learns_noise, temperature, axes)
+
+
+def _rough_noise(statistics: Statistics, prices: History, demands: History, weights: Weights) -> Vector:
+    """The centre of the noise's prior: the residual spread when each demand is regressed on its own price alone."""
+    (level, demands), prices = centre(demands, weights), centre(prices, weights)[1]
+    slopes = divide(jnp.diag(statistics.cross.value), jnp.diag(statistics.scatter.value))
+    noise = jnp.sqrt(jnp.sum((demands - slopes[None] * prices) ** 2, axis=0) / jnp.maximum(jnp.sum(weights) - 2, 1))
+    noise = jnp.maximum(noise, 1e-3 * jnp.abs(level))
+    return jnp.where(noise > 0, noise, 1.0)

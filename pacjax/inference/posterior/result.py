@@ -10,13 +10,12 @@ from jaxtyping import Array, Bool, Float, Int
 import pacjax
 from pacjax._display import Summarised, batch_facts, named
 from pacjax.inference.data.likelihood import Matrix
+from pacjax.inference.diagnostics.convergence import LEAST_ESS, RHAT_LIMIT
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
     from matplotlib.axes import Axes
-
-RHAT_LIMIT = 1.05
 
 
 class Posterior(Summarised, eqx.Module):
@@ -28,11 +27,12 @@ class Posterior(Summarised, eqx.Module):
         noise_scale: Each product's noise standard deviation. Constant if it was given.
         structure: Draws of the prior's own scalars by name: "support_size", "scale", "gamma", or your latents.
         inclusion: The probability that each entry is in the support.
-        ess: Each entry's effective sample size over all chains.
-        rhat: Each entry's split R-hat. This and `ess` are NaN for an entry that never varied.
+        ess: Each entry's bulk effective sample size over all chains.
+        rhat: Each entry's rank-normalised, folded R-hat. This and `ess` are NaN for an entry that never varied.
         acceptance: Each chain's mean acceptance probability.
         divergences: Each chain's number of divergent transitions.
         stuck: Whether each chain stopped moving.
+        other_ess, other_rhat: The same diagnostics for each baseline, each noise scale, and the structure.
     """
 
     draws: Float[Array, "chains draws products products"]
@@ -45,6 +45,8 @@ class Posterior(Summarised, eqx.Module):
     acceptance: Float[Array, " chains"]
     divergences: Int[Array, " chains"]
     stuck: Bool[Array, " chains"]
+    other_ess: Float[Array, " quantities"] | None = None
+    other_rhat: Float[Array, " quantities"] | None = None
 
     @property
     def mean(self) -> Matrix:
@@ -52,10 +54,22 @@ class Posterior(Summarised, eqx.Module):
         return jnp.mean(self.draws, axis=(-4, -3))
 
     @property
+    def largest_rhat(self) -> Float[Array, ""]:
+        """Over all that was sampled: Θ, the baseline, the noise and the structure."""
+        largest = jnp.nanmax(self.rhat, axis=(-2, -1))
+        return largest if self.other_rhat is None else jnp.fmax(largest, jnp.nanmax(self.other_rhat, axis=-1))
+
+    @property
+    def least_ess(self) -> Float[Array, ""]:
+        """Over the same."""
+        least = jnp.nanmin(self.ess, axis=(-2, -1))
+        return least if self.other_ess is None else jnp.fmin(least, jnp.nanmin(self.other_ess, axis=-1))
+
+    @property
     def converged(self) -> Bool[Array, ""]:
-        """Whether all draws are finite, no chain stuck, and no R-hat is above 1.05."""
+        """Whether all draws are finite, no chain stuck, no R-hat is above 1.05, and no ESS is below 100."""
         sound = jnp.all(jnp.isfinite(self.draws), axis=(-4, -3, -2, -1)) & ~jnp.any(self.stuck, axis=-1)
-        return sound & ~jnp.any(self.rhat > RHAT_LIMIT, axis=(-2, -1))
+        return sound & ~(self.largest_rhat > RHAT_LIMIT) & ~(self.least_ess < LEAST_ESS)
 
     def to_xarray(self) -> "xr.Dataset":
         """The draws over `chain` and `draw`, as ArviZ reads them. Θ is `theta`, over `product` and `price_of`."""
@@ -91,8 +105,8 @@ class Posterior(Summarised, eqx.Module):
             "Products": f"{n_products:,}",
             "Draws": f"{n_chains:,} chains × {n_draws:,}",
             "Converged": "yes" if np.all(self.converged) else "NO",
-            "Largest R-hat": f"{np.fmax.reduce(np.asarray(self.rhat), None):.3f}",
-            "Smallest ESS": f"{np.fmin.reduce(np.asarray(self.ess), None):,.0f}",
+            "Largest R-hat": f"{np.fmax.reduce(np.asarray(self.largest_rhat), None):.3f}",
+            "Smallest ESS": f"{np.fmin.reduce(np.asarray(self.least_ess), None):,.0f}",
             "Acceptance": f"{np.asarray(self.acceptance).mean():.2f}",
             "Divergences": f"{np.asarray(self.divergences).sum():,}",
         }

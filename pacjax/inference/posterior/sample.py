@@ -12,18 +12,20 @@ from pacjax import _checks as check
 from pacjax._checks import Number
 from pacjax._compile import compiled
 from pacjax._errors import HealthWarning, InputError
+from pacjax._labels import Aligner
 from pacjax._numerics import in_default_precision, select
-from pacjax.inference.diagnostics.convergence import ess_and_rhat
+from pacjax.inference.diagnostics.convergence import LEAST_ESS, RHAT_LIMIT, ess_and_rhat
 from pacjax.inference.diagnostics.health import Health
-from pacjax.inference.posterior.fixed_history import History, Model, Point, model_of
+from pacjax.inference.posterior.fixed_history import Model, Point, model_of
 from pacjax.inference.posterior.result import Posterior
 from pacjax.inference.priors.base import AbstractPrior, checked_prior
 from pacjax.inference.transitions.chain import Kernel
 from pacjax.inference.transitions.rescaling import checked_rescaling
 from pacjax.inference.transitions.samplers import AbstractSampler, checked_sampler
+from pacjax.markets.history import checked_history, padded, require_resolvable_demands, warn_of_far_prices
 from pacjax.markets.noise import Gaussian
 from pacjax.markets.price_sets import AbstractPriceSet, Box, sized_prices
-from pacjax.markets.seller import Seller
+from pacjax.markets.seller import Seller, aligned
 
 
 class _Plan(NamedTuple):
@@ -43,6 +45,7 @@ def sample_posterior(
     baseline: Any = None,
     noise_scale: Any = None,
     features: Any = None,
+    costs: Any = None,
     price_set: AbstractPriceSet | None = None,
     weights: Any = None,
     elasticity: Number = 1.0,
@@ -60,17 +63,19 @@ def sample_posterior(
 
     Args:
         key: A JAX random key.
-        prices: A row for each period and a column for each product.
+        prices: A row for each period and a column for each product. Labelled inputs are matched with its labels.
         demands: The same shape as `prices`.
         prior: One of `pacjax.priors`.
         sampler: One of `pacjax.samplers`. The default is `HMC()`.
         baseline: d0, if it is known. Otherwise it is learned under a flat prior.
         noise_scale: σ, if it is known. Otherwise each product's is learned.
         features: A row for each product, for the spectral priors.
+        costs: Unit costs. They multiply each guessed elasticity by price / (price − cost).
         price_set: Its middle is the ordinary price in which priors are stated. The default is the
             range of `prices`.
         weights: How much each period counts. The default is 1.
-        elasticity: The size of a typical own-price elasticity at that price, in which priors are stated.
+        elasticity: A first guess at the size of own-price elasticities at that price. Data that contradict it
+            replace it.
         temperature: The paper's C as a multiple of σ². At 1 this is the Bayesian posterior.
         rescale: Z: "none", "clip" or "sphere".
         norm_bound: The K of a rescaling.
@@ -80,7 +85,10 @@ def sample_posterior(
         thin: Transitions between kept draws.
     """
     key = check.random_key(key)
-    prices, demands = _history(prices, demands)
+    align = Aligner()
+    prices, demands = checked_history(prices, demands, align)
+    price_set, _, baseline, features, costs = aligned(align, price_set, None, baseline, features, costs)
+    noise_scale, weights = align("noise_scale", noise_scale, "product"), align("weights", weights, "period")
     n_periods, n_products = prices.shape
     for name, value, needed in (
         ("price_set", price_set, 1),
@@ -96,6 +104,7 @@ def sample_posterior(
         Gaussian(check.per_product("noise_scale", scale, n_products)),
         baseline=baseline,
         features=features,
+        costs=costs,
     )
     kernel = Kernel(checked_prior(prior), checked_sampler(sampler), checked_rescaling(rescale, norm_bound))
     prior.check_seller(seller)
@@ -107,8 +116,13 @@ def sample_posterior(
     )
     kernel, seller = in_default_precision((kernel, seller))
     weights = check.non_negative("weights", np.ones(n_periods) if weights is None else weights, 1)
-    if len(weights) != n_periods or (n_periods and not check.is_traced(weights) and not np.any(weights)):
+    if len(weights) != n_periods or (n_periods and not check.is_traced(weights) and not np.asarray(weights).any()):
         raise InputError(f"weights must have a value for each of the {n_periods} periods, and not all 0.")
+    if price_set is not None:
+        warn_of_far_prices(prices, seller.prices, stacklevel=2)
+    if noise_scale is not None:
+        require_resolvable_demands(demands, scale)
+    prices, demands, weights = map(padded, (prices, demands, weights))
     settings = weights, check.positive("temperature", temperature), check.positive("elasticity", elasticity)
     model = model_of(seller, prices, demands, *settings, learns_noise=noise_scale is None, own_range=price_set is None)
     posterior = _sample(key, kernel, model, plan)
@@ -117,22 +131,16 @@ def sample_posterior(
     return posterior
 
 
-def _history(prices: Any, demands: Any) -> tuple[History, History]:
-    prices, demands = check.array("prices", prices, 1, 2), check.array("demands", demands, 1, 2)
-    if prices.shape != demands.shape or 0 in prices.shape[1:]:
-        raise InputError(
-            f"prices has shape {prices.shape} and demands has shape {demands.shape}. "
-            "Give both a row for each period and a column for each product."
-        )
-    return (prices, demands) if prices.ndim == 2 else (prices[:, None], demands[:, None])
-
-
 def trouble(posterior: Posterior, mend: str) -> str:
     if not np.isfinite(posterior.draws).all():
         return "Some draws are not finite. Put the data in units nearer to 1, or enable jax_enable_x64."
     if posterior.stuck.any():
         return f"Chains {np.flatnonzero(posterior.stuck).tolist()} stopped moving. Try another sampler."
-    return f"The chains have not converged: R-hat reaches {np.nanmax(posterior.rhat):.3f}. {mend}"
+    if posterior.largest_rhat > RHAT_LIMIT:
+        return f"The chains have not converged: R-hat reaches {posterior.largest_rhat:.3f}. {mend}"
+    return (
+        f"The chains have not converged: they are worth {posterior.least_ess:.0f} draws, short of {LEAST_ESS}. {mend}"
+    )
 
 
 @compiled
@@ -164,4 +172,6 @@ def _sample(key: PRNGKeyArray, kernel: Kernel, model: Model, plan: _Plan) -> Pos
     (draws, baseline, noise, structure), inclusion, health = jax.vmap(run_chain)(jax.random.split(key, plan.n_chains))
     ess, rhat = jax.lax.map(lambda row: ess_and_rhat(draws[:, :, row]), jnp.arange(n_products))
     healths = health.acceptance, health.divergences, health.stuck
-    return Posterior(draws, baseline, noise, structure, jnp.mean(inclusion, axis=0), ess, rhat, *healths)
+    scalars = [series[..., None].astype(noise.dtype) for series in structure.values()]
+    others = ess_and_rhat(jnp.concatenate([baseline, noise, *scalars], axis=-1))
+    return Posterior(draws, baseline, noise, structure, jnp.mean(inclusion, axis=0), ess, rhat, *healths, *others)

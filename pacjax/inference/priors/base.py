@@ -78,7 +78,7 @@ def checked_prior(prior: Any) -> AbstractPrior:
 
 
 def own_slope_prior(scales: Scales) -> tuple[Array, Array]:
-    """The default mean and variance of own-price slopes: the seller's guess, give or take half."""
+    """The default mean and variance of own-price slopes: their size so far as it is known, give or take half."""
     if scales.pinned is not None:
         return scales.pinned, jnp.zeros_like(scales.pinned)
-    return scales.own_slope, (jnp.diag(scales.slopes) / 2) ** 2
+    return scales.own_slope, scales.own_variance

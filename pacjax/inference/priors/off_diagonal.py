@@ -66,8 +66,7 @@ class OffDiagonal(AbstractPrior):
         if self.printed:
             variance = with_diagonal(b / 2, 1.0)
         else:
-            slopes = setting.slopes
-            variance = with_diagonal((self.scale * slopes) ** 2 * b / 2, math.pi / 2 * jnp.diag(slopes) ** 2)
+            variance = with_diagonal((self.scale * setting.slopes) ** 2 * b / 2, math.pi / 2 * setting.own_size**2)
         sign = -1 if self.own_sign == "negative" else 1
         return EntrywiseGaussian(jnp.zeros_like(variance), jnp.where(structure.support, variance, 0.0), sign)
 

@@ -11,10 +11,12 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from pacjax import _checks as check
 from pacjax._compile import compiled
 from pacjax._errors import InputError
+from pacjax._labels import Aligner
 from pacjax._numerics import in_default_precision, when
 from pacjax._random import fast_key
 from pacjax.inference.data.likelihood import Matrix, Vector
 from pacjax.inference.diagnostics.health import Health
+from pacjax.markets.history import require_resolvable_demands, warn_of_far_prices
 from pacjax.markets.market import Market
 from pacjax.markets.seller import Seller
 from pacjax.pricing.ledger import Ledger
@@ -107,6 +109,8 @@ class AbstractLearner(AbstractPolicy):
 
     def init(self, key: PRNGKeyArray, seller: Seller) -> Any:
         self.check_seller(check.instance("seller", seller, Seller, "market.seller() or pacjax.Seller(...)"))
+        if seller.baseline is not None and seller.noise is not None:
+            require_resolvable_demands(seller.baseline, seller.noise.scale)
         return _call(self, "_init", check.random_key(key), in_default_precision(seller))
 
     def price(self, key: PRNGKeyArray, state: Any) -> Vector:
@@ -119,15 +123,27 @@ class AbstractLearner(AbstractPolicy):
         """The state after `price` was charged for so many `periods`, in which `demand` was seen on average."""
         return _call(self, "_update", check.random_key(key), state, *_hold(state, price, demand, periods))
 
-    def record_hold(self, state: Any, price: Any, demand: Any, periods: Any) -> Any:
+    def record_hold(self, state: Any, price: Vector, demand: Array, periods: Int[Array, ""]) -> Any:
         """The first part of `update_held`, for use inside a compiled loop."""
-        return self._record(state, *_hold(state, price, demand, periods))
+        _require_one_each("demand", demand, len(price))
+        return self._record(state, price, jnp.reshape(demand, price.shape).astype(price.dtype), periods)
 
     def refresh_if_due(self, key: PRNGKeyArray, state: Any) -> Any:
         """The second part."""
         wait = self.wait_for_refresh(state)
         due = jnp.logical_and(wait.periods <= 0, wait.updates <= 0)
         return when(due, lambda state: self._refresh(fast_key(key), state), state)
+
+    def record_logged(self, state: Any, price: Vector, demand: Vector) -> Any:
+        """Take in one period of a history. `catch_up` must follow the last."""
+        return self._record(state, price, demand, jnp.ones((), int))
+
+    def catch_up(self, key: PRNGKeyArray, state: Any) -> Any:
+        """Refresh now, and as thoroughly as it takes after many periods have come at once."""
+        return _call(self, "_catch_up", key, state)
+
+    def _catch_up(self, key: PRNGKeyArray, state: Any) -> Any:
+        return self._refresh(key, state)
 
     def _update(self, key: PRNGKeyArray, state: Any, price: Vector, demand: Vector, periods: Array) -> Any:
         return self.refresh_if_due(key, self._record(state, price, demand, periods))
@@ -149,16 +165,26 @@ def _call(policy: AbstractLearner, method: str, key: PRNGKeyArray, *arguments: A
 
 
 def _hold(state: Any, price: Any, demand: Any, periods: Any) -> tuple[Vector, Vector, Any]:
-    n_products = state.ledger.seller.n_products
+    """The arguments of an update, checked."""
+    seller, align = state.ledger.seller, Aligner()
     length = jnp.asarray(periods, int) if check.is_traced(periods) else np.asarray(check.count("periods", periods))
-    return _observed("price", price, n_products), _observed("demand", demand, n_products), length
+    price = _observed("price", align("price", price, "product"), seller.n_products)
+    demand = _observed("demand", align("demand", demand, "product"), seller.n_products)
+    warn_of_far_prices(price, seller.prices, stacklevel=3)
+    if state.ledger.told_noise is not None:
+        require_resolvable_demands(demand, state.ledger.told_noise)
+    return price, demand, length
 
 
 def _observed(name: str, value: Any, n_products: int) -> Vector:
     observed = check.array(name, value, 0, 1)
-    if observed.size != n_products:
-        raise InputError(f"{name} has {observed.size} values for {n_products} products. Give one for each.")
+    _require_one_each(name, observed, n_products)
     return observed.reshape(n_products)
+
+
+def _require_one_each(name: str, values: Array, n_products: int) -> None:
+    if jnp.size(values) != n_products:
+        raise InputError(f"{name} has {jnp.size(values)} values for {n_products} products. Give one for each.")
 
 
 def level_error(ledger: Ledger, theta: Matrix, market: Market) -> Vector:

@@ -11,9 +11,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from pacjax import _checks as check
 from pacjax._checks import Number
 from pacjax._errors import InputError
-from pacjax._numerics import select
-from pacjax.inference.data.likelihood import Likelihood, Matrix, Vector
-from pacjax.inference.data.statistics import Statistics
+from pacjax._numerics import select, strongly_typed, when
+from pacjax.inference.data.likelihood import Matrix, Vector
 from pacjax.inference.diagnostics.health import Health
 from pacjax.inference.priors.base import AbstractPrior, checked_prior
 from pacjax.inference.priors.spectral import AbstractSpectral
@@ -24,9 +23,16 @@ from pacjax.markets.market import Market
 from pacjax.markets.seller import Seller
 from pacjax.pricing import theory
 from pacjax.pricing.ledger import Ledger
+from pacjax.pricing.limits import with_retests
 from pacjax.pricing.policies.base import AbstractLearner, Wait, after_growth, level_error
 from pacjax.pricing.probes import Probes
 from pacjax.pricing.radii import AbstractRadius, Guaranteed, checked_radius
+
+# Without a baseline the first prices are chosen blind. So the ellipsoid's ridge begins with this many times its
+# strength added, of which half is left after so many periods for each product.
+_FIRST_CAUTION, _CAUTIOUS_PERIODS = 3.0, 5.0
+# Refreshes that bring a chain up to date with a whole history, and let Θ̂ forget what came before.
+_CATCH_UP_REFRESHES = 60
 
 
 class Belief(NamedTuple):
@@ -38,7 +44,6 @@ class Belief(NamedTuple):
 
 class State(NamedTuple):
     ledger: Ledger
-    statistics: Statistics
     belief: Belief
     probes: Probes | None
 
@@ -82,29 +87,46 @@ class AbstractBayesian(AbstractLearner):
 
     def check_seller(self, seller: Seller) -> None:
         self.prior.check_seller(seller)
+        if self.temperature is None:
+            _ = seller.known_noise
 
     def _variance(self, seller: Seller) -> Vector:
         """The C of λ = t / 2C, for each product."""
         if self.temperature is not None:
-            return self.temperature * seller.noise.scale**2
+            return self.temperature * seller.known_noise.scale**2
         assert self.norm_bound is not None
         return jnp.full(seller.n_products, theory.c1(seller, self.norm_bound))
 
+    @property
+    def _trusts_noise(self) -> bool:
+        return self.temperature is None
+
+    def _penalty_for(self, seller: Seller, periods: Array | int = 0) -> Float[Array, ""]:
+        return self.penalty
+
     def _init(self, key: PRNGKeyArray, seller: Seller) -> State:
-        ledger = Ledger.open(seller, self.penalty)
-        chain, guess = self._kernel.start(key, ledger.scales), jnp.diag(ledger.scales.own_slope)
+        ledger = Ledger.open(seller, self._penalty_for(seller))
+        chain, guess = self._kernel.start(key, ledger.guess), jnp.diag(ledger.guess.own_slope)
         probes = Probes.plan(seller.n_products, self.diagonal_probes) if self.diagonal_probes else None
-        return State(
-            ledger, Statistics.empty(seller.n_products), Belief(chain, guess, guess, jnp.ones((), int)), probes
-        )
+        return State(ledger, Belief(chain, guess, guess, jnp.ones((), int)), probes)
 
     def _record(self, state: State, price: Vector, demand: Vector, periods: Array) -> State:
         return State(
-            state.ledger.add(price, demand, self.penalty, periods)[0],
-            state.statistics.add(price, demand, periods),
+            state.ledger.add(price, demand, periods)[0],
             state.belief,
             None if state.probes is None else state.probes.add(price, demand, periods),
         )
+
+    def record_logged(self, state: State, price: Vector, demand: Vector) -> State:
+        """A logged period is no probe."""
+        return state._replace(ledger=state.ledger.add(price, demand)[0])
+
+    def _catch_up(self, key: PRNGKeyArray, state: State) -> State:
+        def refreshed(state: State) -> State:
+            keys = jax.random.split(key, _CATCH_UP_REFRESHES)
+            return jax.lax.scan(lambda state, key: (self._refresh(key, state), None), strongly_typed(state), keys)[0]
+
+        return refreshed(state) if state.probes is None else when(~state.probes.running, refreshed, state)
 
     def wait_for_refresh(self, state: State) -> Wait:
         periods = state.belief.next_refresh - state.ledger.count
@@ -114,14 +136,16 @@ class AbstractBayesian(AbstractLearner):
 
     def _refresh(self, key: PRNGKeyArray, state: State) -> State:
         start_key, step_key = jax.random.split(key)
-        ledger, belief, seller = state.ledger, state.belief, state.ledger.seller
-        kernel, scales, chain = self._kernel, ledger.scales, belief.chain
+        ledger, _, scales = state.ledger.refit(
+            self._penalty_for(state.ledger.seller, state.ledger.count), trusts_noise=self._trusts_noise
+        )
+        belief, seller, kernel, chain = state.belief, ledger.seller, self._kernel, state.belief.chain
         if state.probes is not None:
             scales = dataclasses.replace(scales, pinned=state.probes.own_slopes)
         if seller.baseline is None:
             # Only now is the size of the market known.
             chain = select(chain.health.transitions == 0, kernel.start(start_key, scales), chain)
-        likelihood = Likelihood.of(state.statistics, seller.baseline, self._variance(seller))
+        likelihood = ledger.likelihood(self._variance(seller))
         chain, estimates = jax.lax.scan(
             lambda chain, key: kernel.step(key, chain, scales, likelihood, adapt=True)[:2],
             chain,
@@ -130,7 +154,7 @@ class AbstractBayesian(AbstractLearner):
         weight = jnp.maximum(1 - self.memory, self.transitions / chain.health.transitions.astype(float))
         mean = belief.mean + weight * (jnp.mean(estimates, axis=0) - belief.mean)
         belief = Belief(chain, kernel.theta(chain.draw, scales), mean, after_growth(ledger.count, self.refresh))
-        return state._replace(belief=belief)
+        return State(ledger, belief, state.probes)
 
     def _after_probes(self, state: State, price: Vector) -> Vector:
         """`price`, once the first phase is over."""
@@ -160,7 +184,7 @@ class PacOFU(AbstractBayesian):
         transitions: Transitions of the chain in each refresh.
         diagonal_probes: For spectral priors: first learn each own-price slope from this many pairs
             of probes, and then hold it fixed.
-        penalty: The ridge in the ellipsoid's V, as in `Greedy`.
+        penalty: The ridge in the ellipsoid's V, as in `Greedy`. It begins stronger if the baseline is learned.
         n_starts, n_steps: As in `Greedy`.
     """
 
@@ -195,16 +219,25 @@ class PacOFU(AbstractBayesian):
         super().check_seller(seller)
         self.radius.check_seller(seller)
 
+    @property
+    def _trusts_noise(self) -> bool:
+        return super()._trusts_noise or self.radius.has_theorem
+
+    def _penalty_for(self, seller: Seller, periods: Array | int = 0) -> Float[Array, ""]:
+        if seller.baseline is not None:
+            return self.penalty
+        return self.penalty * (1 + _FIRST_CAUTION / (1 + periods / (_CAUTIOUS_PERIODS * seller.n_products)))
+
     def _price(self, key: PRNGKeyArray, state: State) -> Vector:
         ledger = state.ledger
         optimism = ledger.optimism(self.radius.current_radius(ledger), self.norm_bound)
-        return self._after_probes(state, self._search(key, ledger, ledger.forecast(state.belief.mean), optimism))
+        price = self._search(key, ledger, ledger.forecast(state.belief.mean), optimism)
+        return self._after_probes(state, with_retests(ledger, price, self.radius.retests_limits))
 
     def distance_to_truth(self, state: State, market: Market) -> Array:
         """The paper's √tr(ΔVΔᵀ) / β, with no ridge in V."""
-        ledger, seller = state.ledger, state.ledger.seller
-        likelihood = Likelihood.of(state.statistics, seller.baseline, seller.noise.scale**2)
-        squares = likelihood.squares(state.belief.mean - market.theta)
+        ledger = state.ledger
+        squares = ledger.likelihood(ledger.noise**2).squares(state.belief.mean - market.theta)
         squares += level_error(ledger, state.belief.mean, market) ** 2
         return jnp.sqrt(jnp.sum(jnp.maximum(squares, 0.0) / self.radius.current_radius(ledger) ** 2))
 
@@ -238,4 +271,4 @@ class Thompson(AbstractBayesian):
         if ledger.seller.baseline is None:
             spread = jnp.sqrt(self._variance(ledger.seller) * ledger.level_variance)
             forecast = forecast._replace(level=forecast.level + spread * jax.random.normal(level_key, spread.shape))
-        return self._after_probes(state, self._search(search_key, ledger, forecast))
+        return self._after_probes(state, with_retests(ledger, self._search(search_key, ledger, forecast)))

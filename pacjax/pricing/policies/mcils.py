@@ -106,7 +106,7 @@ class MCILS(AbstractLearner):
         return jnp.where(state.updates < len(opening), opening[jnp.minimum(state.updates, len(opening) - 1)], price)
 
     def _record(self, state: Blocks, price: Vector, demand: Vector, periods: Array) -> Blocks:
-        return Blocks(state.ridge.add(price, demand, self.penalty, periods), state.aim, state.updates + 1)
+        return Blocks(state.ridge.add(price, demand, periods), state.aim, state.updates + 1)
 
     def wait_for_refresh(self, state: Blocks) -> Wait:
         """Until a block begins."""
@@ -114,6 +114,7 @@ class MCILS(AbstractLearner):
         return Wait(0, (len(self._opening(seller)) - state.updates) % seller.n_products)
 
     def _refresh(self, key: PRNGKeyArray, state: Blocks) -> Blocks:
+        state = state._replace(ridge=state.ridge.refit(self.penalty))
         ledger, seller = state.ledger, state.ledger.seller
         greedy = self._search(key, ledger, self._forecast(state))
         return state._replace(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from pacjax import _checks as check
 from pacjax._checks import Number
@@ -14,28 +14,40 @@ from pacjax.inference.data.likelihood import Matrix, Vector
 from pacjax.markets.market import Market
 from pacjax.markets.seller import Seller
 from pacjax.pricing.ledger import Ledger
+from pacjax.pricing.limits import with_retests
 from pacjax.pricing.optimistic import Forecast
-from pacjax.pricing.policies.base import AbstractLearner, level_error
+from pacjax.pricing.policies.base import AbstractLearner, Wait, after_growth, level_error
 from pacjax.pricing.radii import AbstractRadius, Guaranteed, checked_radius
+
+# The regression is made anew whenever the history has grown by this share. In between, it is updated recursively.
+_REFIT_SHARE = 0.005
+# Own-price slopes have this share of the variance that they have in the priors. A ridge spreads a row's error over all
+# its cross effects, and with more it would blame the own slope for what a few strong links did.
+_OWN_VARIANCE_SHARE = 0.15
 
 
 class Ridge(NamedTuple):
-    """Recursive least squares, shrunk towards the own-price slopes that the seller would guess."""
+    """Least squares with a ridge on the cross effects. Own-price slopes are shrunk far less, to a learned scale."""
 
     ledger: Ledger
     theta: Sum
+    next_refit: Int[Array, ""]
 
     @classmethod
     def open(cls, seller: Seller, penalty: Array) -> "Ridge":
         ledger = Ledger.open(seller, penalty)
-        return cls(ledger, Sum.of(jnp.diag(ledger.scales.own_slope)))
+        return cls(ledger, Sum.of(jnp.diag(ledger.guess.own_slope)), jnp.ones((), int))
 
-    def add(self, price: Vector, demand: Vector, penalty: Array, periods: Array | int = 1) -> "Ridge":
-        ledger, x, y, gain = self.ledger.add(price, demand, penalty, periods)
-        theta = self.theta.add(jnp.outer(y - self.theta.value @ x, gain))
-        if ledger.seller.baseline is None:
-            theta = select(self.ledger.count == 0, Sum.of(jnp.diag(ledger.scales.own_slope)), theta)
-        return Ridge(ledger, theta)
+    def add(self, price: Vector, demand: Vector, periods: Array | int = 1) -> "Ridge":
+        ledger, x, y, gain = self.ledger.add(price, demand, periods)
+        return Ridge(ledger, self.theta.add(jnp.outer(y - self.theta.value @ x, gain)), self.next_refit)
+
+    def refit(self, penalty: Array) -> "Ridge":
+        ledger, regression, scales = self.ledger.refit(penalty, self.theta.value)
+        evidence = regression.own_evidence(ledger.noise**2)
+        own_variance = _OWN_VARIANCE_SHARE * scales.own_variance / penalty
+        own = regression.guess + evidence.mean_under(scales.own_slope - regression.guess, own_variance)
+        return Ridge(ledger, Sum.of(regression.given_own_slopes(own)), after_growth(ledger.count, _REFIT_SHARE))
 
     @property
     def forecast(self) -> Forecast:
@@ -53,7 +65,13 @@ class AbstractRidge(AbstractLearner):
         return Ridge.open(seller, self.penalty)
 
     def _record(self, state: Ridge, price: Vector, demand: Vector, periods: Array) -> Ridge:
-        return state.add(price, demand, self.penalty, periods)
+        return state.add(price, demand, periods)
+
+    def wait_for_refresh(self, state: Ridge) -> Wait:
+        return Wait(state.next_refit - state.ledger.count)
+
+    def _refresh(self, key: PRNGKeyArray, state: Ridge) -> Ridge:
+        return state.refit(self.penalty)
 
     def estimate(self, state: Ridge) -> Matrix:
         return state.theta.value
@@ -129,7 +147,11 @@ class ExploreThenCommit(AbstractRidge):
 
     def _record(self, state: Ridge, price: Vector, demand: Vector, periods: Array) -> Ridge:
         committed = state._replace(ledger=dataclasses.replace(state.ledger, last_price=price))
-        return select(state.ledger.count < self.periods, state.add(price, demand, self.penalty, periods), committed)
+        return select(state.ledger.count < self.periods, state.add(price, demand, periods), committed)
+
+    def record_logged(self, state: Ridge, price: Vector, demand: Vector) -> Ridge:
+        """Logged periods count towards `periods`, and all are learned from."""
+        return state.add(price, demand)
 
 
 class RidgeThompson(AbstractRidge):
@@ -148,13 +170,11 @@ class RidgeThompson(AbstractRidge):
         search_key, draw_key = jax.random.split(key)
         ledger, (theta, level, centre) = state.ledger, state.forecast
         n_products = len(theta)
-        noise = (
-            self.scale * ledger.seller.noise.scale[:, None] * jax.random.normal(draw_key, (n_products, n_products + 1))
-        )
+        noise = self.scale * ledger.noise[:, None] * jax.random.normal(draw_key, (n_products, n_products + 1))
         draw = Forecast(
             theta + noise[:, 1:] @ ledger.root.value, level + noise[:, 0] * ledger.level_variance**0.5, centre
         )
-        return self._search(search_key, ledger, draw)
+        return with_retests(ledger, self._search(search_key, ledger, draw), self.scale > 0)
 
 
 class RidgeOFU(AbstractRidge):
@@ -183,9 +203,16 @@ class RidgeOFU(AbstractRidge):
     def check_seller(self, seller: Seller) -> None:
         self.radius.check_seller(seller)
 
+    def _refresh(self, key: PRNGKeyArray, state: Ridge) -> Ridge:
+        if self.radius.has_theorem:
+            # A proof needs a ridge, a centre and a noise that were fixed before the data came.
+            return state._replace(next_refit=jnp.asarray(2**31 - 1, int))
+        return super()._refresh(key, state)
+
     def _price(self, key: PRNGKeyArray, state: Ridge) -> Vector:
-        return self._search(
-            key, state.ledger, state.forecast, state.ledger.optimism(self.radius.current_radius(state.ledger))
+        ledger, radius = state.ledger, self.radius.current_radius(state.ledger)
+        return with_retests(
+            ledger, self._search(key, ledger, state.forecast, ledger.optimism(radius)), self.radius.retests_limits
         )
 
     def distance_to_truth(self, state: Ridge, market: Market) -> Array:

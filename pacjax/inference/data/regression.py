@@ -1,0 +1,134 @@
+"""Ridge regression of demand on prices, from a history's sufficient statistics.
+
+It is cheap and needs no chain, so it also serves to tell the priors how large the slopes and the noise are.
+"""
+
+import dataclasses
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from pacjax._numerics import divide, inverse_root
+from pacjax.inference.data.likelihood import Likelihood, Matrix, Vector
+from pacjax.inference.data.scales import Scales
+from pacjax.inference.data.statistics import Statistics
+
+# A penalty that hardly biases a regression, and still lets it be made from few periods.
+WEAK_PENALTY = 0.05
+_SLIGHT_PENALTY = 1e-3
+# Before its residuals say otherwise, a product's noise is taken to be this share of its demand.
+_GUESSED_NOISE = 0.2
+_LEAST_NOISE = 1e-3
+
+
+class OwnEvidence(NamedTuple):
+    """Each own-price slope's log likelihood, −precision x² / 2 + pull x, where x is the slope less the guess."""
+
+    precision: Vector
+    pull: Vector
+
+    def mean_under(self, prior_mean: Vector, prior_variance: Vector) -> Vector:
+        """The posterior mean of x."""
+        return (prior_mean + prior_variance * self.pull) / (1 + prior_variance * self.precision)
+
+
+class Residuals(NamedTuple):
+    """What a fit leaves unexplained of each product's demand."""
+
+    squares: Vector
+    degrees_of_freedom: Float[Array, ""]
+    # The size of each product's demand, and the most that rounding adds to its `squares`.
+    level: Vector
+    rounding: Vector
+
+    @classmethod
+    def of(cls, statistics: Statistics, likelihood: Likelihood, theta: Matrix, n_fitted: Array | float) -> Self:
+        level, scatter = jnp.abs(statistics.means.demand.value), statistics.demand_scatter.value
+        freedom = jnp.maximum(statistics.observations.astype(float) - n_fitted - (likelihood.weight == 0), 0.0)
+        rounding = 100 * jnp.finfo(scatter.dtype).eps * scatter
+        return cls(likelihood.residual_squares(theta, scatter), freedom, jnp.where(level > 0, level, 1.0), rounding)
+
+    def noise(self) -> Vector:
+        """Each product's standard deviation. A first guess fades as the residuals gain degrees of freedom."""
+        weight = 4 / (1 + self.degrees_of_freedom) ** 2
+        variance = (self.squares + weight * (_GUESSED_NOISE * self.level) ** 2) / (self.degrees_of_freedom + weight)
+        return jnp.maximum(jnp.sqrt(variance), _LEAST_NOISE * self.level)
+
+    def noise_at_least(self, told: Vector) -> Vector:
+        """The noise that was `told`, or more where the residuals are far larger than it could explain."""
+        freedom = jnp.maximum(self.degrees_of_freedom, 1.0)
+        by_chance = (freedom + 8 * jnp.sqrt(freedom) + 10) * told**2 + self.rounding
+        return jnp.sqrt(told**2 + jnp.maximum(self.squares - by_chance, 0.0) / freedom)
+
+
+def ridge_of(scales: Scales, penalty: Array | float) -> Vector:
+    """The diagonal that is added to V. At a penalty of 1, a row of Θ is expected to be half an own-price slope long."""
+    return penalty * scales.n_products * (2 * scales.price / scales.typical_signal_to_noise) ** 2
+
+
+def potter_step(root: Matrix, x: Vector) -> tuple[Matrix, Vector, Float[Array, ""]]:
+    """With RᵀR = V⁻¹, when V gains xxᵀ: the change in R, the new V⁻¹x, and the old xᵀV⁻¹x."""
+    whitened = root @ x
+    solved, leverage = whitened @ root, whitened @ whitened
+    return -jnp.outer(whitened, solved) / (1 + leverage + jnp.sqrt(1 + leverage)), solved / (1 + leverage), leverage
+
+
+def root_of(likelihood: Likelihood, ridge: Vector) -> Matrix:
+    """R with RᵀR = V⁻¹. The mean price comes in last, since in one sum it would swamp the scatter."""
+    # The jitter is at the level of rounding, and keeps the matrix positive definite.
+    jitter = 4 * len(ridge) ** 0.5 * jnp.finfo(ridge.dtype).eps * jnp.diag(likelihood.scatter)
+    root = inverse_root(likelihood.scatter + jnp.diag(ridge + jitter))
+    return root + potter_step(root, jnp.sqrt(likelihood.weight) * likelihood.mean)[0]
+
+
+class Regression(NamedTuple):
+    """Θ, with every entry shrunk by one `ridge` towards the `guess` on the diagonal and 0 elsewhere."""
+
+    theta: Matrix
+    guess: Vector
+    ridge: Vector
+    inverse_gram: Matrix
+
+    @classmethod
+    def of(
+        cls, likelihood: Likelihood, guess: Vector, ridge: Vector, root: Matrix, start: Matrix | None = None
+    ) -> Self:
+        """One Newton step, which is exact. From a `start` near the result, it loses less to rounding."""
+        start = jnp.diag(guess) if start is None else start
+        scattered = likelihood.cross - start @ likelihood.scatter - (start - jnp.diag(guess)) * ridge[None]
+        along_mean = jnp.outer(likelihood.weight * likelihood.residual(start), root @ likelihood.mean)
+        return cls(start + (scattered @ root.T + along_mean) @ root, guess, ridge, root.T @ root)
+
+    def own_evidence(self, variance: Vector) -> OwnEvidence:
+        """With the ridge taken off the own-price slopes, and the cross effects integrated out."""
+        own_variance = variance * jnp.diag(self.inverse_gram)
+        precision = jnp.maximum(1 - self.ridge * jnp.diag(self.inverse_gram), 0.0) / own_variance
+        return OwnEvidence(precision, (jnp.diag(self.theta) - self.guess) / own_variance)
+
+    def given_own_slopes(self, own: Vector) -> Matrix:
+        """Θ with this diagonal, and the cross effects that fit best beside it."""
+        return self.theta + ((own - jnp.diag(self.theta)) / jnp.diag(self.inverse_gram))[:, None] * self.inverse_gram
+
+    def residuals(self, statistics: Statistics, likelihood: Likelihood) -> Residuals:
+        n_fitted = len(self.ridge) - self.ridge @ jnp.diag(self.inverse_gram)
+        return Residuals.of(statistics, likelihood, self.theta, n_fitted)
+
+
+def own_price_evidence(likelihood: Likelihood, guess: Vector) -> OwnEvidence:
+    """From each product's own price alone, as if there were no cross effects."""
+    scatter, pulled = jnp.diag(likelihood.scatter), likelihood.weight * likelihood.mean
+    pull = jnp.diag(likelihood.cross) - guess * scatter + pulled * (likelihood.target - guess * likelihood.mean)
+    return OwnEvidence((scatter + pulled * likelihood.mean) / likelihood.variance, pull / likelihood.variance)
+
+
+def least_squares_noise(statistics: Statistics, likelihood: Likelihood, scales: Scales) -> Vector:
+    """Each product's noise, from a regression whose ridge is too slight to add to the residuals.
+
+    That ridge is stated in the noise that regressions on the own price alone leave, whatever that of `scales` is.
+    """
+    evidence = own_price_evidence(likelihood, jnp.zeros_like(likelihood.mean))
+    rough = Residuals.of(statistics, likelihood, jnp.diag(divide(evidence.pull, evidence.precision)), 1.0).noise()
+    ridge = ridge_of(dataclasses.replace(scales, noise=rough), _SLIGHT_PENALTY)
+    regression = Regression.of(likelihood, scales.guessed_slope, ridge, root_of(likelihood, ridge))
+    return regression.residuals(statistics, likelihood).noise()

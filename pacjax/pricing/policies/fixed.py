@@ -1,0 +1,49 @@
+"""Never move a price."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from pacjax import _checks as check
+from pacjax._errors import InputError
+from pacjax.inference.data.likelihood import Vector
+from pacjax.markets.seller import Seller
+from pacjax.pricing.policies.base import AbstractPolicy
+
+
+class Fixed(AbstractPolicy):
+    """Charge one price in every period: what a seller does without a policy, and so the baseline to beat.
+
+    Args:
+        price: One number, or one for each product. The default is the middle of the price set.
+    """
+
+    level: Float[Array, "*products"] | None
+
+    def __init__(self, price: Any = None) -> None:
+        self.level = None if price is None else check.array("price", price, 0, 1)
+
+    def check_seller(self, seller: Seller) -> None:
+        if self.level is None:
+            return
+        price = check.per_product("price", self.level, seller.n_products)
+        concrete = isinstance(seller.costs, Array) and not check.is_traced(seller, price)
+        if concrete and not check.is_traced(inside := seller.prices.contains(price)) and not inside:
+            raise InputError("The price of Fixed is outside the price set. Choose one within it, or widen the set.")
+
+    def init(self, key: PRNGKeyArray, seller: Seller) -> Vector:
+        """The state is the price."""
+        self.check_seller(check.instance("seller", seller, Seller, "market.seller() or pacjax.Seller(...)"))
+        if self.level is None:
+            return seller.prices.middle_and_reach(seller.n_products)[0]
+        return jnp.broadcast_to(self.level, (seller.n_products,))
+
+    def price(self, key: PRNGKeyArray, state: Vector) -> Vector:
+        return state
+
+    def update(self, key: PRNGKeyArray, state: Vector, price: Any, demand: Any) -> Vector:
+        return state
+
+    def update_held(self, key: PRNGKeyArray, state: Vector, price: Any, demand: Any, periods: Any) -> Vector:
+        return state
