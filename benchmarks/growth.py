@@ -28,8 +28,8 @@ def stopwatch(n_products: int, age: int, n_periods: int) -> Callable[[], float]:
         for refresh in (0.005, 0.0)
     )
     block_size = default_block_size(1024, seed_bytes(market.seller(), eager.policy), Hardware.local())
-    block = blocks._start(thinned, jax.random.key(0), np.arange(block_size))
     schedule = Schedule(jax.numpy.zeros(()), np.asarray(age + n_periods))
+    block = blocks._start(thinned, schedule, jax.random.key(0), np.arange(block_size))
     # The last thinned refresh is over within the last hundredth.
     for experiment, stop in (thinned, age - age // 100), (eager, age):
         block, _ = jax.block_until_ready(blocks._advance(experiment, schedule, block, np.array([stop])))

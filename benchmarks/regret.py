@@ -4,6 +4,8 @@ python -m benchmarks.regret markets/l0-*.json --policy l0-hmc --policy greedy
 """
 
 import argparse
+import functools
+import itertools
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -25,6 +27,7 @@ POLICIES: dict[str, Callable[[], policies.AbstractPolicy]] = {
     "thompson-l0": lambda: policies.Thompson(priors.L0()),
     "thompson-shrinkage": lambda: policies.Thompson(priors.Shrinkage()),
     "thompson-spectral": lambda: policies.Thompson(priors.SpectralScaling()),
+    "value-of-information": policies.ValueOfInformation,
     "greedy": policies.Greedy,
     "dithered": policies.Dithered,
     "explore-then-commit": policies.ExploreThenCommit,
@@ -57,37 +60,50 @@ def conversions(n_products: int) -> dict[str, tuple[np.ndarray, float]]:
 
 
 def final_regrets(
-    market: pj.Market, policy: policies.AbstractPolicy, index: int, options: argparse.Namespace
+    market: pj.Market, policy: policies.AbstractPolicy, index: int, horizon: int, options: argparse.Namespace
 ) -> np.ndarray:
     revenue_factor = 1.0
     if options.units != "original":
         price_factors, revenue_factor = conversions(market.n_products)[options.units]
         market = in_units(market, price_factors, revenue_factor)
-    run = pj.simulate(
-        jax.random.key(index), market, policy, options.horizon, options.seeds, checkpoints=1, block_size=2
-    )
+    settings = {"hold": options.hold, "known_baseline": not options.unknown_baseline, "checkpoints": 1}
+    play = functools.partial(pj.simulate, jax.random.key(index), market, horizon=horizon, **settings)
+    run = play(policy, n_seeds=options.seeds)
     if not run.ok.all():
         raise SystemExit("A seed failed, so there is no mean to report.")
-    return np.asarray(run.regret[:, -1]) / revenue_factor
+    unit = float(play(policies.Fixed()).regret[0, -1]) if options.over_fixed else revenue_factor
+    return np.asarray(run.regret[:, -1]) / unit
 
 
-def main(arguments: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("files", nargs="+", type=Path, help="files named FAMILY-NUMBER.json are pooled by family")
-    parser.add_argument("--policy", action="append", choices=POLICIES, help="default: l0-hmc, l0-mala and l0-gibbs")
-    parser.add_argument("--units", choices=conversions(1), default="original")
-    parser.add_argument("--horizon", type=int, default=4000)
-    parser.add_argument("--seeds", type=int, default=4, help="for each file")
-    options = parser.parse_args(arguments)
+def parser(description: str) -> argparse.ArgumentParser:
+    options = argparse.ArgumentParser(description=description)
+    options.add_argument("files", nargs="+", type=Path, help="files named FAMILY-NUMBER.json are pooled by family")
+    options.add_argument("--units", choices=conversions(1), default="original")
+    options.add_argument("--horizon", type=int, nargs="+", default=[4000], dest="horizons")
+    options.add_argument("--hold", type=lambda text: text if text == "auto" else float(text), default=0.0)
+    options.add_argument("--seeds", type=int, default=4, help="for each file")
+    options.add_argument("--unknown-baseline", action="store_true")
+    options.add_argument("--over-fixed", action="store_true", help="divide each run's regret by that of Fixed()")
+    return options
+
+
+def report(name: str, policy_for: Callable[[pj.Market], policies.AbstractPolicy], options: argparse.Namespace) -> None:
+    """Print a line for each family and horizon."""
     families: dict[str, list[pj.Market]] = {}
     for path in sorted(options.files):
         families.setdefault(path.stem.rsplit("-", 1)[0], []).append(pj.load_market(path))
+    for (family, markets), horizon in itertools.product(families.items(), options.horizons):
+        regrets = np.concatenate([final_regrets(m, policy_for(m), i, horizon, options) for i, m in enumerate(markets)])
+        error, digits = regrets.std(ddof=1) / np.sqrt(len(regrets)), 2 * options.over_fixed
+        print(f"{name:20} {family:18} {horizon:9,} {regrets.mean():8.{digits}f} ± {error:.{digits}f}", flush=True)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    choices = parser(__doc__)
+    choices.add_argument("--policy", action="append", choices=POLICIES, help="default: l0-hmc, l0-mala and l0-gibbs")
+    options = choices.parse_args(arguments)
     for name in options.policy or ["l0-hmc", "l0-mala", "l0-gibbs"]:
-        policy = POLICIES[name]()
-        for family, markets in families.items():
-            regrets = np.concatenate([final_regrets(market, policy, i, options) for i, market in enumerate(markets)])
-            error = regrets.std(ddof=1) / np.sqrt(len(regrets))
-            print(f"{name:20} {family:14} {regrets.mean():8.0f} ± {error:.0f}", flush=True)
+        report(name, lambda _, make=POLICIES[name]: make(), options)
 
 
 if __name__ == "__main__":

@@ -51,19 +51,29 @@ def onset(results: xr.Dataset) -> tables.TextTable:
     return tables.TextTable(["Policy", "Market", *headers], rows, 2)
 
 
+def over_first(results: xr.Dataset) -> tables.TextTable:
+    """Mean regret over that of the first policy, at each checkpoint."""
+    cells = list(cell_results(results))
+    means = [cell.arrays["regret"][cell.ok].mean(axis=0) for cell in cells]
+    rows = [
+        [cell.labels["policy"], *(f"{x:.2f}" for x in mean / means[0])] for cell, mean in zip(cells, means, strict=True)
+    ]
+    return tables.TextTable(["Policy", *(f"T = {period:,.0f}" for period in cells[0].periods)], rows, 1)
+
+
 def main(topics: Sequence[str] = ()) -> None:
-    for topic in topics or ("horizon", "size", "smoothness", "printed", "coverage", "onset"):
+    for topic in topics or ("horizon", "size", "smoothness", "printed", "coverage", "onset", "adaptive", "retail"):
         datasets = results_of(topic)
         for results in datasets:
             summary = pj.summarise(results)
             print(f"{topic}: {summary['market'][0]}", *tables.cautions(summary), sep="\n")
-            own_table = {"coverage": coverage, "onset": onset}.get(topic)
+            own_table = {"coverage": coverage, "onset": onset, "retail": over_first}.get(topic)
             print_markdown(own_table(results) if own_table else tables.regrets(summary))
             if topic == "size":
                 print_markdown(tables.scaling(scaling_table(results)))
             elif not own_table:
                 print_markdown(tables.pairs(summary))
-        if topic == "onset":
+        if topic in ("onset", "adaptive", "retail"):
             continue
         cells = [cell for results in datasets for cell in cell_results(results)]
         logarithmic = topic != "smoothness"

@@ -3,12 +3,13 @@
 Neither library is imported: their objects are known by their attributes.
 """
 
+import warnings
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pacjax._errors import InputError
+from pacjax._errors import HealthWarning, InputError
 
 Labels = tuple[str, ...]
 
@@ -39,10 +40,12 @@ def _are_numbers(labels: Labels) -> bool:
 class Aligner:
     """Puts inputs in one order, such as that of products or of periods. The first to label an axis sets its order.
 
-    An input without labels goes by position.
+    An input without labels goes by position. If `lenient`, so does one with none in common, as columns `price_1` and
+    `units_1` have, but with a warning.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, *, lenient: bool = True) -> None:
+        self._lenient = lenient
         self._axes: dict[str, _Axis] = {}
         # What xarray inputs call each axis.
         self._dimensions: dict[str, Any] = {}
@@ -86,6 +89,10 @@ class Aligner:
             return None
         if _are_positions(wanted) and not _are_numbers(labels):
             self._axes[axis] = _Axis(name, labels)
+            return None
+        if self._lenient and len(labels) == len(wanted) and places.keys().isdisjoint(wanted):
+            message = f"{name} and {owner} have no label of a {axis} in common, so they are matched by position."
+            warnings.warn(f"{message} To say that this is right, pass plain arrays.", HealthWarning, stacklevel=4)
             return None
         odd = sorted(places.keys() ^ set(wanted))
         cause = f"only one of them has {odd[0]!r}" if odd else "a label is repeated"

@@ -6,6 +6,7 @@ from pacjax.pricing.policies.fixed import Fixed
 from pacjax.pricing.policies.mcils import MCILS
 from pacjax.pricing.policies.printed import printed
 from pacjax.pricing.policies.ridge import Dithered, ExploreThenCommit, Greedy, RidgeOFU, RidgeThompson
+from pacjax.pricing.policies.value_of_information import ValueOfInformation
 
 __all__ = [
     "MCILS",
@@ -18,5 +19,6 @@ __all__ = [
     "RidgeOFU",
     "RidgeThompson",
     "Thompson",
+    "ValueOfInformation",
     "printed",
 ]

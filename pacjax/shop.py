@@ -24,7 +24,7 @@ from pacjax.markets.history import FAR_OUTSIDE, require_resolvable_demands, warn
 from pacjax.markets.seller import Seller
 from pacjax.pricing.limits import RECENT_PERIODS, RISING_DEMAND, rising_at_limit, share_on_limit
 from pacjax.pricing.outliers import Screened, screen
-from pacjax.pricing.policies.base import AbstractLearner, AbstractPolicy
+from pacjax.pricing.policies.base import AbstractLearner, AbstractPolicy, as_learner
 
 FORMAT = 3
 
@@ -97,7 +97,7 @@ class Shop:
 
     def _screened(self, history: list[np.ndarray]) -> Screened:
         rows = np.reshape(history, (-1, 2, self._seller.n_products))
-        if isinstance(self._policy, AbstractLearner) and len(rows):
+        if as_learner(self._policy) is not None and len(rows):
             return screen(rows[:, 0], rows[:, 1], self._seller)
         return Screened(np.zeros(rows[:, 1].shape, bool), rows[:, 1])
 
@@ -112,8 +112,8 @@ class Shop:
             for period in range(first, len(history)):
                 observed = map(jax.device_put, (history[period][0], screened.demands[period]))
                 state = self._policy.update(self._key(_UPDATE, period), state, *observed)
-        if len(history) - first > 1 and isinstance(self._policy, AbstractLearner):
-            state = self._policy.catch_up(self._key(_CATCH_UP, len(history)), state)
+        if len(history) - first > 1 and (learner := as_learner(self._policy)) is not None:
+            state = learner.catch_up(self._key(_CATCH_UP, len(history)), state)
         newly_odd = screened.odd & ~np.pad(self._odd, [(0, len(periods)), (0, 0)])
         self._history, self.state, self._odd = history, state, screened.odd
         return screened.describe(self.products, newly_odd) if newly_odd.any() else None
@@ -152,11 +152,12 @@ class Shop:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the seller, the history and the state to one file, whole or not at all."""
+        horizon = self._seller.horizon
         header = {
             "format": FORMAT,
             "seed": self._seed,
             "products": self.products,
-            "seller": seller_content(self._seller),
+            "seller": seller_content(self._seller) | {"horizon": None if horizon is None else int(horizon)},
             "policy": _describe(self._policy),
         }
         history = np.reshape(self._history, (self.periods, 2, self._seller.n_products))

@@ -15,6 +15,7 @@ PAIRS = [
     ("OffDiagonal", "NUTS"),
     ("Shrinkage", "MALA"),
     ("Shrinkage", "Gibbs"),
+    ("Adaptive", "HMC"),
     ("SpectralScaling", "Gibbs"),
     ("SpectralPowers", "NUTS"),
 ]
@@ -28,7 +29,7 @@ POLICIES = {
     "RidgeOFU": lambda: policies.RidgeOFU(radius=pj.radii.Guaranteed(2.0)),
     **{
         name: getattr(policies, name)
-        for name in ("Fixed", "Greedy", "Dithered", "ExploreThenCommit", "MCILS", "RidgeThompson")
+        for name in ("ValueOfInformation", "Fixed", "Greedy", "Dithered", "ExploreThenCommit", "MCILS", "RidgeThompson")
     },
 }
 

@@ -11,13 +11,14 @@ import numpy as np
 import pytest
 
 import pacjax as pj
-from benchmarks import growth, hold, limits, numpy_loop, speed, stock_nuts
+from benchmarks import growth, hold, information, limits, numpy_loop, regret, speed, stock_nuts
 from benchmarks import samplers as rivals
 from pacjax.bench import grids, measure, samplers
 from pacjax.bench.exact import Moments
 from pacjax.bench.problems import market_for
 from tests.command import command
 from tests.monte_carlo import assert_mean, standard_error
+from tests.test_market_file import STORED
 
 TINY = "--products", "2", "--horizon", "100", "--repeats", "2"
 
@@ -132,6 +133,15 @@ def test_stock_nuts_samples_the_same_posterior(library, raw, centred):
     gaps = np.asarray(stock_nuts.StockChains(target, sampler, stock_nuts.tune(sampler, 40), 100)().theta) - exact.mean
     assert_mean(gaps.mean(axis=1), 0.0)
     assert_mean((gaps**2).mean(axis=1), exact.variance)
+
+
+def test_the_regret_scripts_run_on_a_market_file(capsys):
+    options = [str(STORED), "--horizon", "50", "--seeds", "2", "--hold", "auto", "--over-fixed"]
+    information.main(options)
+    regret.main([*options, "--policy", "greedy", "--unknown-baseline"])
+    lines = [line.split() for line in capsys.readouterr().out.splitlines()]
+    assert [line[0] for line in lines] == ["value-of-information", "oracle", "greedy"]
+    assert all(float(line[3]) > 0 for line in lines)
 
 
 def test_operations_and_random_numbers_are_counted():

@@ -216,3 +216,14 @@ def test_features_reach_a_spectral_prior_by_name():
     fit = pj.fit(SALES, prior=pj.priors.SpectralScaling(), features=features)
     np.testing.assert_array_equal(fit.market.features[:, 0], np.arange(6))
     assert np.all(fit.posterior.structure["gamma"] >= 1)
+
+
+def test_a_fit_with_the_adaptive_prior_says_what_it_found(tmp_path, capsys):
+    code, output, errors = command(capsys, "fit", EXAMPLE, "--out", tmp_path, "--prior", "adaptive")
+    assert (code, "not converged" in errors) == (0, False)
+    for text in output, (tmp_path / "report.html").read_text(encoding="utf-8"):
+        assert "of the 30 cross effects are strong links" in text
+    results = pj.sweep(
+        tmp_path / "what-if.toml", overrides={"policy": ["value-of-information"], "seeds": 2, "horizon": 5}
+    )
+    assert np.all(results["status"] == 0)

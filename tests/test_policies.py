@@ -23,6 +23,7 @@ LEARNERS = {
     "shrinkage": lambda: policies.PacOFU(priors.Shrinkage(), samplers.MALA()),
     "scaling in two phases": lambda: policies.PacOFU(priors.SpectralScaling(), samplers.Gibbs(), diagonal_probes=10),
     "thompson, powers": lambda: policies.Thompson(priors.SpectralPowers(), samplers.Gibbs()),
+    "value of information": policies.ValueOfInformation,
     "greedy": policies.Greedy,
     "dithered": policies.Dithered,
     "explore-then-commit": policies.ExploreThenCommit,

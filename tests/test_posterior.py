@@ -5,6 +5,7 @@ import dataclasses
 import jax
 import numpy as np
 import pytest
+from blackjax import diagnostics
 from scipy import special
 
 import pacjax as pj
@@ -76,6 +77,17 @@ def test_diagnostics_match_an_autoregression():
     assert np.isnan([ess[0], rhat[0]]).all()
     assert rhat[1] > 1.5 > 1.01 > rhat[2:].max()
     assert_mean(8000 / ess[2:], (1 + correlation) / (1 - correlation))
+
+
+@pytest.mark.parametrize("n_draws", [40, 201])
+def test_diagnostics_equal_blackjaxs_with_ties_and_heavy_tails(n_draws):
+    rng = np.random.default_rng(0)
+    draws = np.cumsum(rng.standard_cauchy(size=(3, n_draws, 6)), axis=1)
+    draws[..., :2] *= rng.uniform(size=(3, n_draws, 2)) < 0.3
+    draws = jax.numpy.asarray(np.where(np.arange(6) == 2, draws.round(-1), draws))
+    with jax.numpy_rank_promotion("allow"):
+        theirs = diagnostics.ess_bulk(draws), diagnostics.rhat(draws)
+    np.testing.assert_allclose(ess_and_rhat(draws), theirs, rtol=1e-4)
 
 
 def test_a_chain_that_is_too_narrow_is_noticed_wherever_it_is():

@@ -8,8 +8,9 @@ import pytest
 from scipy import stats
 
 import pacjax as pj
+from pacjax.inference.conditionals import basis
 from pacjax.inference.conditionals import column_sweep as sweep
-from pacjax.inference.priors import off_diagonal, spectral
+from pacjax.inference.priors import off_diagonal
 from pacjax.inference.transitions import rescaling
 from tests.chains import N_CHAINS, NOISE, NORM_BOUND, SAMPLERS, Leaning, chains, history
 from tests.monte_carlo import LIMIT, assert_mean, z_scores
@@ -22,6 +23,8 @@ MIXTURES = {
     "shrinkage": lambda: reference.shrinkage_components(3, 0.6),
     "scaling": lambda: reference.spectral_components("scaling"),
     "powers": lambda: reference.spectral_components("powers"),
+    "adaptive": lambda: reference.adaptive_components(0.6, 0.5, 0.6, 0.4, smooth=0.7),
+    "adaptive without features": lambda: reference.adaptive_components(0.6, 0.5, 0.6, 0.4),
     "own": reference.leaning_components,
     "printed scaling": lambda: reference.spectral_components("scaling", printed=True),
     "printed powers": lambda: reference.spectral_components("powers", printed=True),
@@ -37,6 +40,8 @@ PRIORS = {
     "shrinkage": lambda: pj.priors.Shrinkage(spread=0.6),
     "scaling": lambda: pj.priors.SpectralScaling(scale=1.0, mixing=lambda gamma: -4 * jnp.log(gamma)),
     "powers": lambda: pj.priors.SpectralPowers(scale=1.0),
+    "adaptive": lambda: pj.priors.Adaptive(links=0.6, slab=0.5, small=0.6, mean=0.4, smooth=0.7),
+    "adaptive without features": lambda: PRIORS["adaptive"](),
     "own": Leaning,
     "printed l0": lambda: pj.priors.L0(alpha=0.8, printed=True),
     "printed off-diagonal": lambda: pj.priors.OffDiagonal(printed=True),
@@ -44,13 +49,15 @@ PRIORS = {
     "printed scaling": lambda: pj.priors.SpectralScaling(printed=True, mixing=-1.5),
     "printed powers": lambda: pj.priors.SpectralPowers(printed=True),
 }
-DEFAULT_PRIORS = [name for name in PRIORS if "printed" not in name and name != "own"]
+DEFAULT_PRIORS = [name for name in PRIORS if "printed" not in name and "without" not in name and name != "own"]
 PLAIN = [(prior, sampler, "none") for prior in DEFAULT_PRIORS for sampler in SAMPLERS]
 PLAIN += [("shrinkage", "block", "none"), ("own", "gibbs", "none"), ("own", "hmc", "none")]
+PLAIN += [("adaptive without features", "gibbs", "none")]
 RESCALED = [
     ("l0", "gibbs", "clip"),
     ("shrinkage", "nuts", "clip"),
     ("own", "gibbs", "clip"),
+    ("adaptive", "gibbs", "clip"),
     ("printed l0", "hmc", "sphere"),
     ("printed off-diagonal", "gibbs", "sphere"),
     ("printed scaling", "mala", "sphere"),
@@ -59,7 +66,7 @@ RESCALED = [
 
 
 def build(prior, sampler, rescale):
-    return chains(PRIORS[prior](), sampler, 3, rescale, reference.FEATURES)
+    return chains(PRIORS[prior](), sampler, 3, rescale, None if "without" in prior else reference.FEATURES)
 
 
 cached = functools.cache(build)
@@ -155,11 +162,20 @@ def nothing(*arguments):
         (("l0", "gibbs", "none"), sweep, "_narrow", without_occam_factor),
         (("off-diagonal", "gibbs", "none"), off_diagonal, "_log_weight", jnp.zeros_like),
         (("shrinkage", "gibbs", "none"), pj.priors.Shrinkage, "log_hyperprior", nothing),
-        (("powers", "gibbs", "none"), spectral, "_log_volume", nothing),
+        (("adaptive without features", "gibbs", "none"), pj.priors.Adaptive, "_log_density", lambda *_: nothing),
+        (("powers", "gibbs", "none"), basis, "_log_volume", nothing),
         (("l0", "gibbs", "clip"), rescaling, "_log_guide", nothing),
         (("l0", "gibbs", "clip"), rescaling, "_log_jacobian", nothing),
     ],
-    ids=["Occam factor", "proposal density", "prior of the scale", "determinant", "auxiliary density", "Jacobian"],
+    ids=[
+        "Occam factor",
+        "proposal density",
+        "prior of the scale",
+        "density of the small effects",
+        "determinant",
+        "auxiliary density",
+        "Jacobian",
+    ],
 )
 def test_a_dropped_term_of_an_acceptance_ratio_is_noticed(monkeypatch, case, owner, name, replacement):
     monkeypatch.setattr(owner, name, replacement)

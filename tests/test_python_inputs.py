@@ -235,3 +235,9 @@ def test_a_market_function_sees_a_changed_variable(compilations):
     compilations.clear()
     pj.simulate(KEY, market, policies.Fixed(), 100)
     assert not compilations
+
+
+def test_labels_with_nothing_in_common_go_by_position_with_a_warning():
+    with pytest.warns(pj.HealthWarning, match="no label of a product in common"):
+        ours = checked_history(PRICES.add_prefix("price of "), DEMANDS, Aligner())
+    np.testing.assert_allclose(ours, [PRICES, DEMANDS], rtol=1e-6)

@@ -97,7 +97,8 @@ def config(tmp_path):
 
 def test_failed_seeds_are_reported_and_change_the_exit_code(config, capsys):
     out = config.parent / "out"
-    code, output, errors = command(capsys, "run", config, "--out", out, "--set", "market.prices.high=1e30")
+    overflowing = "--set", "market.prices.high=1e30", "--set", "market.noise.scale=1e29"
+    code, output, errors = command(capsys, "run", config, "--out", out, *overflowing)
     assert code == 3
     assert "0/2" in output
     assert "2 of 2 seeds failed" in errors

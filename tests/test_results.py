@@ -35,7 +35,7 @@ def ax():
 def test_a_run_converts_and_plots(ax):
     run = simulate()
     data, table = run.to_xarray(), run.to_pandas().set_index(["seed", "period"])
-    assert set(data) == {"regret", "error", "prices", "status", "optimal_revenue", "certified"}
+    assert set(data) == {"regret", "error", "prices", "status", "optimal_revenue", "certified", "rising_at_limit"}
     np.testing.assert_array_equal(data["regret"].sel(period=30), run.regret[:, -1])
     assert len(table) == run.regret.size
     assert table.loc[(3, 30), ["regret", "price_1"]].tolist() == [run.regret[3, -1], run.prices[3, -1, 1]]
@@ -82,7 +82,7 @@ def test_a_posterior_converts_as_arviz_reads_it_and_plots(ax):
     assert np.mean(
         (posterior.draws[..., 0, 0] < table["low"][0]) | (posterior.draws[..., 0, 0] > table["high"][0])
     ) == pytest.approx(0.1, abs=0.005)
-    assert f"Smallest ESS: {table['ess'].min():,.0f}" in str(posterior)
+    assert f"Smallest ESS: {min(table['ess'].min(), *posterior.other_ess.tolist()):,.0f}" in str(posterior)
     assert posterior.plot(ax, limit=2) is ax
     np.testing.assert_array_equal(ax.images[0].get_array(), posterior.mean)
     assert ax.images[0].get_clim() == (-2, 2)

@@ -119,3 +119,34 @@ def test_bad_input_changes_nothing(tmp_path, monkeypatch):
     for name, message in ("later", "Upgrade pacjax"), ("cut", "damaged"), ("absent", "Cannot read"):
         with pytest.raises(pj.InputError, match=message):
             pj.Shop.load(tmp_path / name, Wanderer())
+
+
+def test_a_subclass_that_wraps_a_built_in_state_takes_a_history():
+    class Counting(pj.policies.Greedy):
+        def init(self, key, seller):
+            return super().init(key, seller), 0
+
+        def update(self, key, state, price, demand):
+            return super().update(key, state[0], price, demand), state[1] + 1
+
+        def estimate(self, state):
+            return super().estimate(state[0])
+
+    shop = pj.Shop(Counting(), SELLER)
+    shop.observe(*np.random.default_rng(0).uniform(size=(2, 5, 2)))
+    assert shop.state[1] == 5
+
+
+def test_the_sales_of_a_slow_product_are_not_taken_for_odd():
+    prices, demands = np.random.default_rng(0).uniform(0.5, 1.5, (200, 2)), np.zeros((200, 2))
+    demands[[5, 90, 150], 0], demands[:, 1], demands[7, 1] = 1, 3, 4
+    shop = pj.Shop(pj.policies.Greedy(), pj.Seller(2, SELLER.prices))
+    shop.observe(prices, demands)
+    np.testing.assert_allclose(shop.state.ledger.means.demand.value, demands.mean(axis=0), rtol=1e-5)
+
+
+def test_a_file_of_format_3_opens_whole():
+    shop = pj.Shop.load(STORED.with_name("shop-3.npz"), pj.policies.ValueOfInformation(max_deviation=0.1))
+    ledger = shop.state.ledger
+    assert (shop.periods, shop.products, ledger.told_noise, ledger.seller.horizon) == (2, ("tea", "cake"), None, 52)
+    np.testing.assert_allclose(ledger.means.demand.value, [0.6, 0.3], rtol=1e-5)

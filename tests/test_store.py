@@ -146,7 +146,8 @@ def test_a_folder_in_use_or_not_ours_is_refused(folder):
 def test_a_damaged_block_is_recomputed_with_a_warning(folder, damage):
     expected, (path, other, *_) = pj.load_results(folder), blocks(folder)
     whole = path.read_bytes()
-    flipped = bytes(byte ^ (index == len(whole) // 2) for index, byte in enumerate(whole))
+    in_regret = whole.index(b"regret.npy") + 1000
+    flipped = bytes(byte ^ (index == in_regret) for index, byte in enumerate(whole))
     path.write_bytes({"empty": b"", "cut": whole[:-40], "flipped": flipped, "swapped": other.read_bytes()}[damage])
     with pytest.warns(pj.HealthWarning, match="damaged, and is left out"):
         assert (pj.load_results(folder)["status"] == -1).sum() == 32

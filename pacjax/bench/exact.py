@@ -31,7 +31,12 @@ class Moments(NamedTuple):
 
 
 def exact_moments(prior: AbstractPrior, problem: Problem) -> Moments | None:
-    """Of each entry of Θ, for a built-in prior that is not `printed`. None if there are too many supports to sum."""
+    """Of each entry of Θ, for a built-in prior that is not `printed`.
+
+    None if there are too many supports to sum, and for `Adaptive`, whose common mean ties all rows together.
+    """
+    if isinstance(prior, priors.Adaptive):
+        return None
     prices, noise = problem.prices.astype(float), problem.noise.astype(float)
     curvatures = prices.T @ prices / noise[:, None, None] ** 2
     slopes = (problem.demands.astype(float) - problem.baseline).T @ prices / noise[:, None] ** 2

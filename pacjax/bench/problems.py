@@ -24,7 +24,7 @@ from pacjax.pricing.policies.bayesian import PacOFU
 def market_for(prior: AbstractPrior, n_products: int) -> Market:
     """One fixed market of the family that `prior` is meant for."""
     dense = generators.Spectral if isinstance(prior, AbstractSpectral) else generators.OffDiagonal
-    return (generators.L0 if isinstance(prior, priors.L0) else dense)(n_products)(jax.random.key(1))
+    return (generators.L0 if isinstance(prior, priors.L0 | priors.Adaptive) else dense)(n_products)(jax.random.key(1))
 
 
 class Problem(NamedTuple):

@@ -8,7 +8,9 @@ from typing import Annotated, Any
 from pacjax._errors import InputError
 from pacjax.cli.common import FAILED_SEEDS, fail, option
 
-Priors = Annotated[str, option("NAMES", "Of l0, off-diagonal, shrinkage, spectral-scaling, spectral-powers; or all.")]
+Priors = Annotated[
+    str, option("NAMES", "Of l0, off-diagonal, shrinkage, adaptive, spectral-scaling, spectral-powers; or all.")
+]
 Samplers = Annotated[str, option("NAMES", "Of hmc, mala, nuts, gibbs; or all.")]
 Products = Annotated[str, option("N,N", "Numbers of products.")]
 Repeats = Annotated[int, option("N", "Timings of each case.")]

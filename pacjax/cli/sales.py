@@ -33,7 +33,9 @@ def fit(
     max_change: Annotated[str | None, option("SHARE", "The largest change from the last price, as in 10%.")] = None,
     costs: Annotated[Path | None, option("FILE", "Columns product, cost. Profit is then maximised.")] = None,
     features: Annotated[Path | None, option("FILE", "Column product, and numbers for the spectral priors.")] = None,
-    prior: Annotated[str, option("NAME", "l0, shrinkage, off-diagonal, spectral-scaling or spectral-powers.")] = "l0",
+    prior: Annotated[
+        str, option("NAME", "l0, adaptive, shrinkage, off-diagonal, spectral-scaling or spectral-powers.")
+    ] = "l0",
     sampler: Annotated[str, option("NAME", "gibbs, hmc, mala or nuts.")] = "gibbs",
     half_life: Annotated[str, option("auto|none|PERIODS", "The age at which a period counts half.")] = "auto",
     chains: Annotated[int, option("N", "Markov chains.")] = 4,
@@ -84,7 +86,7 @@ def fit(
     )
     pacjax.save_fit(result, out)
     show(fit_tables.next_prices(result, intervals=False))
-    print(fit_tables.gain(result))
+    print(*filter(None, [fit_tables.gain(result), fit_tables.findings(result)]), sep="\n")
     if result.backtest is not None:
         print(
             "Forecast error in standard deviations: pacjax {:.3f}, own price alone {:.3f}, mean {:.3f}.".format(

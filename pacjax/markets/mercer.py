@@ -33,6 +33,15 @@ def degree_within(n_terms: int, n_dimensions: int, limit: int) -> int:
     return max(fits, default=2)
 
 
+def default_degree(n_dimensions: int) -> int:
+    return degree_within(170, n_dimensions, limit=24)
+
+
+def n_terms(degree: int | None, n_dimensions: int) -> int:
+    """How many terms that degree keeps, or the default one."""
+    return math.comb((degree or default_degree(n_dimensions)) - 1 + n_dimensions, n_dimensions)
+
+
 def orders(degree: int, n_dimensions: int) -> Int[np.ndarray, "terms dimensions"]:
     """The Hermite order of each term along each dimension, lowest total first."""
     picks = (

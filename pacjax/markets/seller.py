@@ -3,8 +3,10 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Float, Int
 
 from pacjax import _checks as check
 from pacjax._errors import InputError
@@ -23,6 +25,8 @@ class Seller(eqx.Module):
         baseline: Demand at a price of zero, d0. With `None`, policies learn it.
         features: A row of numbers for each product. Only the spectral priors use them.
         costs: Unit costs. Policies maximise (price − costs)·demand.
+        horizon: How many periods a policy will see in all, with any logged history, if that is known. `simulate` fills
+            it in. Of the built-in policies, only `ValueOfInformation` uses it.
     """
 
     prices: AbstractPriceSet
@@ -30,6 +34,7 @@ class Seller(eqx.Module):
     baseline: Float[Array, " products"] | None
     features: Float[Array, "products dimensions"] | None
     costs: Float[Array, " products"]
+    horizon: Int[Array, ""] | None
 
     def __init__(
         self,
@@ -40,6 +45,7 @@ class Seller(eqx.Module):
         baseline: Any = None,
         features: Any = None,
         costs: Any = None,
+        horizon: Any = None,
     ) -> None:
         n_products = check.count("n_products", n_products)
         prices, noise, baseline, features, costs = aligned(Aligner(), prices, noise, baseline, features, costs)
@@ -48,6 +54,8 @@ class Seller(eqx.Module):
         self.baseline = None if baseline is None else vector("baseline", baseline, n_products)
         self.features = check.features(features, n_products)
         self.costs = vector("costs", 0.0 if costs is None else costs, n_products)
+        known = horizon is not None and not check.is_traced(horizon)
+        self.horizon = jax.device_put(np.asarray(check.count("horizon", horizon))) if known else horizon
 
     @property
     def n_products(self) -> int:

@@ -125,6 +125,11 @@ class Ledger(eqx.Module):
         """The variance of the forecast's level, in units of the noise's."""
         return 1 / jnp.maximum(self.count, 1) if self.seller.baseline is None else jnp.zeros(())
 
+    @property
+    def information(self) -> Vector:
+        """For each price, the sum of its squared moves that the other prices' moves do not explain, plus the ridge."""
+        return 1 / jnp.sum(self.root.value**2, axis=0)
+
     def optimism(self, radius: Vector, norm_bound: Array | None = None) -> Optimism:
         return Optimism(radius, self.root.value, self.level_variance, norm_bound)
 

@@ -22,16 +22,19 @@ RISING_DEMAND = (
 )
 
 
-def with_retests(ledger: Ledger, price: Vector, explores: Array | bool = True) -> Vector:
+def with_retests(ledger: Ledger, price: Vector, explores: Array | bool = True, room: Vector | None = None) -> Vector:
     """`price`, but any product that would stay on a limit, and has varied too little, goes back to the middle.
 
     Too little is less than log₂ t periods at the middle would give, so a limit that is right costs about that many.
-    Where `explores` is false, nothing changes.
+    Where `explores` is false, nothing changes. With `room`, a retest goes no further than that.
     """
     prices = ledger.seller.prices
-    middle, reach = prices.middle_and_reach(len(price))
-    too_little = jnp.diag(ledger.statistics.scatter.value) < reach**2 * jnp.log2(1 + ledger.count.astype(float))
-    return jnp.where(explores & too_little & prices.on_limit(price) & (price == ledger.last_price), middle, price)
+    target, _ = prices.middle_and_reach(len(price))
+    if room is not None:
+        target = jnp.clip(target, price - room, price + room)
+    enough = (target - price) ** 2 * jnp.log2(1 + ledger.count.astype(float))
+    stays = prices.on_limit(price) & (price == ledger.last_price)
+    return jnp.where(explores & stays & (jnp.diag(ledger.statistics.scatter.value) < enough), target, price)
 
 
 def share_on_limit(before: Vector, on_limit: Bool[Array, " products"], periods: Array | int) -> Vector:

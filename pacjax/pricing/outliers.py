@@ -50,6 +50,10 @@ def screen(prices: np.ndarray, demands: np.ndarray, seller: Seller) -> Screened:
     # A period whose prices are like no other's cannot be predicted, and so cannot be judged.
     left_out = np.where(room > 1e-3, residuals / np.maximum(room, 1e-3), 0.0)
     variances = (np.sum(residuals**2, axis=0) - residuals * left_out) / freedom
-    least = 1e-3 * np.abs(given).mean(axis=0) if seller.noise is None else np.asarray(seller.noise.scale, float)
-    odd = residuals * left_out > _ODD**2 * np.maximum(variances, least**2)
+    # A count of units cannot be more exact than one unit.
+    unknown = np.maximum(1e-3 * np.abs(given).mean(axis=0), np.all(given % 1 == 0, axis=0))
+    least = unknown if seller.noise is None else np.asarray(seller.noise.scale, float)
+    # For a product that seldom sells, any sale would look odd.
+    judged = np.mean(given == 0, axis=0) < 0.5
+    odd = judged & (residuals * left_out > _ODD**2 * np.maximum(variances, least**2))
     return Screened(odd, np.where(odd, given - left_out, given).astype(demands.dtype))

@@ -37,7 +37,7 @@ kind = ["pac-ofu", "thompson"]
 prior = "l0"
 
 [[policy]]
-kind = ["ridge-ofu", "greedy"]
+kind = ["value-of-information", "ridge-ofu", "greedy"]
 """
 
 
@@ -120,6 +120,7 @@ def _write_page(fit: Fit, path: Path) -> None:
         n_products=prices.shape[1],
         periods=list(prices.index),
         next_prices=fit_tables.next_prices(fit),
+        findings=fit_tables.findings(fit),
         gain=fit_tables.gain(fit),
         links=fit_tables.links(links),
         products=fit_tables.products(fit, fitted),

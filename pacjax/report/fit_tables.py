@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pacjax.inference.priors.adaptive import describe_findings
 from pacjax.report.tables import TextTable, decimals, interval, number
 from pacjax.sales.fitting import Fit
 from pacjax.sales.recommend import INTERVAL, expected_units
@@ -46,6 +47,11 @@ def gain(fit: Fit) -> str:
         f"Expected {goal} a period is {number(old.mean(), places)} at the last prices. "
         f"The next prices add {change}, with a 90% interval."
     )
+
+
+def findings(fit: Fit) -> str | None:
+    """What kind of market the prior found, if it is one that learns that."""
+    return describe_findings(fit.posterior.structure, fit.market.n_products)
 
 
 def likely_links(fit: Fit) -> pd.DataFrame:

@@ -17,6 +17,7 @@ from pacjax._numerics import in_default_precision
 from pacjax._random import seed_key
 from pacjax.inference.posterior.result import Posterior
 from pacjax.inference.posterior.sample import sample_posterior, trouble
+from pacjax.inference.priors.adaptive import describe_findings
 from pacjax.inference.priors.base import AbstractPrior, checked_prior
 from pacjax.inference.priors.l0 import L0
 from pacjax.inference.transitions.chain import Kernel
@@ -93,6 +94,8 @@ class Fit(Summarised):
             "Converged": "yes" if self.posterior.converged else "NO",
             "Next prices": f"{self.choice}, from {change.min():+.1%} to {change.max():+.1%} on the last ones",
         }
+        if found := describe_findings(self.posterior.structure, self.market.n_products):
+            facts["Found"] = found
         if self.backtest is not None:
             scores = self.backtest.mean()
             facts["Forecast error"] = (
@@ -147,7 +150,9 @@ def fit(
     seller = Seller(len(products), Box(prices.min(axis=0), prices.max(axis=0)), Gaussian(1.0), features=features)
     kernel.prior.check_seller(seller)
     if features is not None and not kernel.prior.n_basis_terms(seller):
-        notes.append("The features are stored in the market, but only the spectral priors use them in the fit.")
+        notes.append(
+            "The features are stored in the market, but only the adaptive and spectral priors use them in the fit."
+        )
     if check.flag("backtest", backtest):
         backtests.check_length(history)
     n_chains, n_transitions = check.count("n_chains", n_chains, 2), check.count("n_transitions", n_transitions, 20)

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -49,8 +50,12 @@ class Block(NamedTuple):
 
 
 @compiled
-def _start(experiment: Experiment, key: PRNGKeyArray, seeds: Array, log: Log | None = None) -> Block:
-    return Block(Clock.at_start(), jax.vmap(lambda seed: experiment.start(key, seed, log))(seeds))
+def _start(
+    experiment: Experiment, schedule: Schedule, key: PRNGKeyArray, seeds: Array, log: Log | None = None
+) -> Block:
+    return Block(
+        Clock.at_start(), jax.vmap(lambda seed: experiment.start(key, seed, jnp.asarray(schedule.horizon), log))(seeds)
+    )
 
 
 @compiled
@@ -74,7 +79,8 @@ def _play_in_turn(
     experiment: Experiment, schedule: Schedule, key: PRNGKeyArray, log: Log | None, blocks: Any, stops: Any
 ) -> Records:
     records = jax.lax.map(
-        lambda seeds: _by_seed(_advance(experiment, schedule, _start(experiment, key, seeds, log), stops)[1]), blocks
+        lambda seeds: _by_seed(_advance(experiment, schedule, _start(experiment, schedule, key, seeds, log), stops)[1]),
+        blocks,
     )
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), records)
 
@@ -143,8 +149,13 @@ class Job:
                         jax.clear_caches()
                         _programs.clear()
                     _programs.add((self.program, device))
-                    _advance(experiment, schedule, _start(experiment, key, seeds, log), np.zeros(_STOPS_A_CALL, int))
-            block, parts, done = _start(experiment, key, seeds, log), [], 0
+                    _advance(
+                        experiment,
+                        schedule,
+                        _start(experiment, schedule, key, seeds, log),
+                        np.zeros(_STOPS_A_CALL, int),
+                    )
+            block, parts, done = _start(experiment, schedule, key, seeds, log), [], 0
             for stops, n_checkpoints in _calls(self.periods, self.workload):
                 block, records = _advance(experiment, schedule, block, stops)
                 parts.append({name: np.array(x)[:n_checkpoints] for name, x in records.items()})

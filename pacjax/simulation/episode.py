@@ -16,7 +16,7 @@ from pacjax.markets.market import AbstractMarket, Market
 from pacjax.markets.quadratic import Optimum
 from pacjax.markets.seller import Seller
 from pacjax.pricing.limits import rising_at_limit, share_on_limit
-from pacjax.pricing.policies.base import AbstractLearner, AbstractPolicy
+from pacjax.pricing.policies.base import AbstractLearner, AbstractPolicy, as_learner
 from pacjax.simulation.demands import AbstractDemands, demands_of, has_shortcut
 from pacjax.simulation.run import Status
 from pacjax.simulation.schedule import STRETCH, Clock, Schedule, Steps
@@ -78,19 +78,14 @@ class Experiment(eqx.Module):
         """Whether the policy learns from a hold in one update. If not, it is shown each period."""
         return has_shortcut(self.policy, "update_held", "update")
 
-    @property
-    def _learner(self) -> AbstractLearner | None:
-        """The policy, if its update is a built-in one, whose refresh the loop can take out of the plain steps."""
-        if isinstance(self.policy, AbstractLearner) and self.whole_holds:
-            return self.policy if type(self.policy).update_held is AbstractLearner.update_held else None
-        return None
-
-    def start(self, key: PRNGKeyArray, seed: Int[Array, ""], log: Log | None) -> Episode:
+    def start(self, key: PRNGKeyArray, seed: Int[Array, ""], horizon: Array, log: Log | None) -> Episode:
         market, key = drawn(self.source, market_key(key, seed)), jax.random.fold_in(key, seed)
         optimum, zero = market.clairvoyant(), jnp.zeros(())
-        state = self.policy.init(jax.random.fold_in(key, _INIT), told(market.seller(), self.known_baseline))
+        seller, periods = told(market.seller(), self.known_baseline), horizon if log is None else horizon + log.length
+        seller = eqx.tree_at(lambda seller: seller.horizon, seller, periods, is_leaf=lambda part: part is None)
+        state = self.policy.init(jax.random.fold_in(key, _INIT), seller)
         if log is not None:
-            state = log.replay(jax.random.fold_in(key, _HISTORY), self.policy, self._learner, state)
+            state = log.replay(jax.random.fold_in(key, _HISTORY), self.policy, state)
         price = jnp.zeros_like(optimum.price)
         progress = Progress(state, price, zero, Sum.of(zero), jnp.ones((), bool), price)
         draws = self._demands(market, key).nothing_drawn()
@@ -108,7 +103,7 @@ class Experiment(eqx.Module):
         Plain steps run in a counted loop with no branch. Between two such runs come the rarer things: planning the
         next stretch, and a built-in policy's refresh. Where the runs break changes no result.
         """
-        market, learner = self._market_of(episode), self._learner
+        market, learner = self._market_of(episode), as_learner(self.policy)
         prices = market.seller().prices
         demands, policy_key = self._demands(market, episode.key), jax.random.fold_in(episode.key, _POLICY)
         if isinstance(self.policy, AbstractLearner):
@@ -156,8 +151,8 @@ class Experiment(eqx.Module):
         """How many steps there are until the stretch ends, `stop` is reached or a refresh is due: one for all seeds."""
         steps, numbers = clock.steps, jnp.arange(1, STRETCH + 1) - clock.played
         last = steps.end >= stop
-        if self._learner is not None:
-            wait = self._learner.wait_for_refresh(state)
+        if (learner := as_learner(self.policy)) is not None:
+            wait = learner.wait_for_refresh(state)
             last |= (steps.end - steps.start[clock.played] >= wait.periods) & (numbers >= wait.updates)
         return least_in_batch(jnp.min(jnp.where(last & (numbers > 0), numbers, numbers[-1])))
 
@@ -168,8 +163,8 @@ class Experiment(eqx.Module):
         return price if self.whole_holds else jnp.where(step.start == step.hold_start, price, progress.price)
 
     def _update(self, key: PRNGKeyArray, state: Any, price: Array, demand: Array, periods: Array) -> Any:
-        if self._learner is not None:
-            return self._learner.record_hold(state, price, demand, periods)
+        if (learner := as_learner(self.policy)) is not None:
+            return learner.record_hold(state, price, demand, periods)
         policy: Any = self.policy
         if self.whole_holds:
             return policy.update_held(key, state, price, demand, periods)

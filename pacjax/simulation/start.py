@@ -16,7 +16,7 @@ from pacjax.markets.market import Market
 from pacjax.markets.price_sets import Ball
 from pacjax.markets.seller import Seller
 from pacjax.pricing.outliers import screen
-from pacjax.pricing.policies.base import AbstractLearner, AbstractPolicy
+from pacjax.pricing.policies.base import AbstractPolicy, as_learner
 
 
 class Log(NamedTuple):
@@ -46,7 +46,7 @@ class Log(NamedTuple):
         if not len(prices):
             return None
         warn_of_far_prices(prices, seller.prices, stacklevel=3)
-        if isinstance(policy, AbstractLearner) and not check.is_traced(prices, demands, seller):
+        if as_learner(policy) is not None and not check.is_traced(prices, demands, seller):
             # Where each seed draws its market, there is no one baseline or noise to judge by.
             known = seller if isinstance(market, Market) else Seller(seller.n_products, Ball(1.0))
             screened = screen(np.asarray(prices), np.asarray(demands), known)
@@ -55,8 +55,9 @@ class Log(NamedTuple):
                 demands = jax.device_put(screened.demands)
         return cls(padded(prices), padded(demands), np.asarray(len(prices)))
 
-    def replay(self, key: PRNGKeyArray, policy: AbstractPolicy, learner: AbstractLearner | None, state: Any) -> Any:
-        """The state after the history. A built-in `learner` takes in all rows before it does any costly work."""
+    def replay(self, key: PRNGKeyArray, policy: AbstractPolicy, state: Any) -> Any:
+        """The state after the history. A built-in policy takes in all rows before it does any costly work."""
+        learner = as_learner(policy)
 
         def observe(row: Array, state: Any) -> Any:
             if learner is not None:

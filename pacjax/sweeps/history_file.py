@@ -19,7 +19,7 @@ def read_history(path: Path, products: list[str] | None) -> Table:
     else:
         sales = read_sales(path)
         prices, demands = xr.DataArray(sales.prices), xr.DataArray(sales.units)
-    align = Aligner()
+    align = Aligner(lenient=False)
     align.order("the market", "product", products)
     tables = {"prices": prices, "demands": demands}
     return {name: align(str(path), table, None, "product").values.tolist() for name, table in tables.items()}

@@ -50,6 +50,7 @@ _KINDS: dict[str, dict[str, Any]] = {
         "pac-ofu": policies.PacOFU,
         "printed": policies.PacOFU,
         "thompson": policies.Thompson,
+        "value-of-information": policies.ValueOfInformation,
         "fixed": policies.Fixed,
         "greedy": policies.Greedy,
         "dithered": policies.Dithered,
@@ -62,6 +63,7 @@ _KINDS: dict[str, dict[str, Any]] = {
         "l0": priors.L0,
         "off-diagonal": priors.OffDiagonal,
         "shrinkage": priors.Shrinkage,
+        "adaptive": priors.Adaptive,
         "spectral-scaling": priors.SpectralScaling,
         "spectral-powers": priors.SpectralPowers,
     },
@@ -102,6 +104,8 @@ def _resolve_part(role: str, prefix: str, part: Any, extra: Table | None = None)
     if kind == "printed":
         # The preset supplies the defaults; only changes to it are written out.
         defaults = {"guarantee": _REQUIRED} | dict.fromkeys(defaults)
+    elif kind == "value-of-information":
+        defaults = defaults | {"prior": "adaptive", "sampler": "gibbs"}
     elif "sampler" in defaults:
         defaults = defaults | {"sampler": "hmc"}
     resolved = _with_defaults(prefix, table, {"kind": kind} | defaults | (extra or {}))

@@ -70,6 +70,25 @@ def spectral_components(kind, printed=False):
     return [(1 / len(kernels), -own, np.outer(1 - own, 1 - own) * k / n**2 + np.diag(own / 4)) for k in kernels]
 
 
+def adaptive_components(links, slab, small, mean, smooth=None):
+    """Every support, by Gauss-Legendre nodes in the root of each χ² size. The coefficients are integrated out."""
+    n, own = 3, np.eye(3).ravel()
+    gaps = np.subtract.outer(FEATURES, FEATURES).ravel()
+    kernel = np.outer(1 - own, 1 - own) * np.exp(-(np.subtract.outer(gaps, gaps) ** 2) / (2 * 0.25**2)) / n**2
+    nodes, weights = special.roots_legendre(20)
+    roots = 1e-3**0.5 + (5 - 1e-3**0.5) * (nodes + 1) / 2
+    sizes = list(zip(roots**2, weights * stats.norm.pdf(roots), strict=True))
+    rarity, components = max((n - 1) / links - 1, 1), []
+    for support in _supports(n, lambda k: 1.0, printed=False)[0]:
+        strong = support.ravel() * (1 - own)
+        chance = special.beta(1 + strong.sum(), rarity + 6 - strong.sum())
+        for (size, weight), (level, share) in itertools.product(sizes, [(0, 1)] if smooth is None else sizes):
+            entries = own / 4 + (1 - own) * (small * size / n) ** 2 + strong * slab**2
+            covariance = np.diag(entries) + (mean / n) ** 2 * np.outer(1 - own, 1 - own)
+            components.append((chance * weight * share, -own, covariance + ((smooth or 0) * level) ** 2 * kernel))
+    return components
+
+
 def sample_mixture(rng, components, size):
     weights, means, covariances = map(np.array, zip(*components, strict=True))
     values, vectors = np.linalg.eigh(covariances)

@@ -79,12 +79,24 @@ class BasisGaussian(AbstractConditional):
         return Collapsed(curvature, slope, shear, own_spread, own_offset)
 
     def conditional(self, collapsed: Collapsed, values: Array) -> Conditional:
-        spread = jnp.sqrt(self.split(self.variance)[1])
-        precision = jnp.outer(spread, spread) * collapsed.curvature
-        # The jitter is at the level of rounding, and keeps the matrix positive definite.
-        jitter = 4 * len(spread) ** 0.5 * jnp.finfo(spread.dtype).eps
-        root = inverse_root(precision + jnp.diag(1 + jitter * jnp.diag(precision)))
-        return Conditional(spread, root, root @ (spread * collapsed.slope - divide(self.split(values)[1], spread)))
+        return whitened_posterior(
+            collapsed.curvature, collapsed.slope, self.split(values)[1], self.split(self.variance)[1]
+        )
+
+    def move_to(self, other: "BasisGaussian", likelihood: Likelihood, values: Array) -> tuple[Array, Float[Array, ""]]:
+        """For a proposal to take the `other` coefficient variances: the change in the values, and the log of its ratio.
+
+        The coefficients keep their place in their whitened posterior, which amounts to integrating them out.
+        """
+        collapsed = self.collapse(likelihood, values)
+        old, new = self.conditional(collapsed, values), other.conditional(collapsed, values)
+        coefficients, step = self.split(values)[1], new.step(new.offset - old.offset)
+
+        def log_weight(coefficients: Terms, conditional: Conditional) -> Array:
+            return _log_volume(conditional) - jnp.sum((coefficients / conditional.spread) ** 2) / 2
+
+        fit = step @ (collapsed.slope - collapsed.curvature @ step / 2)
+        return join(collapsed, step), log_weight(coefficients + step, new) - log_weight(coefficients, old) + fit
 
     def whiten(self, likelihood: Likelihood, values: Array) -> Whitening:
         collapsed = self.collapse(likelihood, values)
@@ -115,3 +127,20 @@ class BasisGaussian(AbstractConditional):
 def join(collapsed: Collapsed, step: Terms) -> Array:
     """The change in the values when the coefficients take `step` and the diagonal follows."""
     return jnp.concatenate([-step @ collapsed.shear, step])
+
+
+def whitened_posterior(
+    curvature: Float[Array, "terms terms"], slope: Terms, coefficients: Terms, variances: Terms
+) -> Conditional:
+    """For the prior N(0, `variances`), if a step s from here has the log likelihood s·(slope − curvature s / 2)."""
+    spread = jnp.sqrt(variances)
+    precision = jnp.outer(spread, spread) * curvature
+    # The jitter is at the level of rounding, and keeps the matrix positive definite.
+    jitter = 4 * len(spread) ** 0.5 * jnp.finfo(spread.dtype).eps
+    root = inverse_root(precision + jnp.diag(1 + jitter * jnp.diag(precision)))
+    return Conditional(spread, root, root @ (spread * slope - divide(coefficients, spread)))
+
+
+def _log_volume(conditional: Conditional) -> Array:
+    """The log of the posterior's volume as a share of the prior's."""
+    return jnp.sum(jnp.log(jnp.diag(conditional.root)))

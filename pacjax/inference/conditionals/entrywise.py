@@ -74,6 +74,18 @@ class EntrywiseGaussian(AbstractConditional):
         return Whitening(self.variance > 0, step, log_density, terms, estimate)
 
 
+class ShiftedGaussian(EntrywiseGaussian):
+    """Entries whose mean need not be 0 off the diagonal."""
+
+    def draw(
+        self, key: PRNGKeyArray, likelihood: Likelihood, values: Array, step_fraction: Array | None
+    ) -> tuple[Array, Matrix]:
+        shift = with_diagonal(self.mean, 0.0)
+        centred = EntrywiseGaussian(self.mean - shift, self.variance)
+        drawn, estimate = centred.draw(key, likelihood.less(shift), values - shift, step_fraction)
+        return drawn + shift, estimate + shift
+
+
 def _split_gram(likelihood: Likelihood) -> tuple[Vector, Vector]:
     """u and the diagonal of V − uuᵀ, where u = Vy / √(yᵀVy) and y moves all prices together."""
     scatter, mean, weight = jnp.diag(likelihood.scatter), likelihood.mean, likelihood.weight

@@ -31,9 +31,14 @@ _MARGIN = 1.5
 _CLEAR, _HEADROOM = 4.0, 2.0
 
 
+def _as_jax(constant: np.ndarray) -> Array:
+    """By way of a copy. JAX remembers a NumPy array by its identity, in the precision that it first met it in."""
+    return jnp.asarray(constant.astype(jnp.result_type(float)))
+
+
 def _log_likelihoods(evidence: OwnEvidence, scales: Scales) -> Float[Array, "multiples products"]:
     """Of each multiple, with the slope integrated out, up to a constant for each product."""
-    size, multiples = scales.guessed_size, jnp.asarray(_MULTIPLES)[:, None]
+    size, multiples = scales.guessed_size, _as_jax(_MULTIPLES)[:, None]
     precision, pull = (evidence.precision * size**2)[None], (evidence.pull * size)[None]
     gap = divide(pull, precision) - (multiples - 1) * (scales.guessed_slope / size)[None]
     ratio = 1 + precision * (OWN_SPREAD * multiples) ** 2
@@ -42,21 +47,21 @@ def _log_likelihoods(evidence: OwnEvidence, scales: Scales) -> Float[Array, "mul
 
 def _posterior(log_likelihoods: Float[Array, "multiples products"]) -> Float[Array, "multiples products"]:
     """Each product's chance of each multiple, with the shared one and the share of outliers summed out."""
-    chances, shares = jnp.asarray(_CHANCES)[:, None], jnp.asarray(_OUTLIER_SHARES)[:, None, None]
+    chances, shares = _as_jax(_CHANCES)[:, None], _as_jax(_OUTLIER_SHARES)[:, None, None]
     likelihoods = jnp.exp(log_likelihoods - jnp.max(log_likelihoods, axis=0, keepdims=True))
     likelihoods /= jnp.sum(chances * likelihoods, axis=0, keepdims=True)
     # The axes are the share of outliers, the shared multiple and the product. An outlier's likelihood is now 1.
     as_inlier = (1 - shares) * likelihoods[None]
     either = as_inlier + shares
-    log_weights = jnp.log(np.outer(_SHARE_CHANCES, _CHANCES)) + jnp.sum(jnp.log(either), axis=2)
+    log_weights = _as_jax(np.log(np.outer(_SHARE_CHANCES, _CHANCES))) + jnp.sum(jnp.log(either), axis=2)
     inlier = jnp.sum(jax.nn.softmax(log_weights, axis=None)[..., None] * as_inlier / either, axis=0)
     return inlier + jnp.maximum(1 - jnp.sum(inlier, axis=0, keepdims=True), 0.0) * chances * likelihoods
 
 
 def own_multiples(evidence: OwnEvidence, scales: Scales) -> tuple[Vector, Vector]:
     """The mean and the standard deviation of each product's multiple."""
-    posterior, multiples = _posterior(_log_likelihoods(evidence, scales)), jnp.asarray(_MULTIPLES)[:, None]
-    as_likely_as_guess = jnp.outer(_CHANCES / _CHANCES[_GUESS], posterior[_GUESS])
+    posterior, multiples = _posterior(_log_likelihoods(evidence, scales)), _as_jax(_MULTIPLES)[:, None]
+    as_likely_as_guess = jnp.outer(_as_jax(_CHANCES / _CHANCES[_GUESS]), posterior[_GUESS])
     weights = jnp.where(multiples == 1, posterior, jnp.maximum(posterior - _MARGIN * as_likely_as_guess, 0.0))
     weights /= jnp.sum(weights, axis=0, keepdims=True)
     mean = 1 + jnp.sum(weights * (multiples - 1), axis=0)

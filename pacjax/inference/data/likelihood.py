@@ -1,6 +1,7 @@
 """The Gibbs posterior's weight exp(−λ r(Θ)): with λ = t / 2C, a Gaussian likelihood of variance C."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import equinox as eqx
@@ -56,6 +57,10 @@ class Likelihood(eqx.Module):
             self, cross=self.cross / factor, target=self.target / factor, variance=self.variance / factor**2
         )
 
+    def less(self, shift: Matrix) -> "Likelihood":
+        """The likelihood of Θ − `shift`."""
+        return dataclasses.replace(self, cross=self.cross - shift @ self.scatter, target=self.residual(shift))
+
     def residual(self, theta: Matrix) -> Vector:
         """Mean demand less its prediction."""
         return self.target - theta @ self.mean
@@ -83,6 +88,16 @@ class Likelihood(eqx.Module):
         cross = with_diagonal(step, 0.0)
         shear, _ = self.shear(own_precision, jnp.sum(cross * self.scatter, axis=1), cross @ self.mean)
         return cross - jnp.diag(shear)
+
+    def along(
+        self, theta: Matrix, step: Matrix, own_mean: Vector, own_variance: Vector
+    ) -> tuple[Matrix, Callable[[Array], Array]]:
+        """The `sheared` step, and the log of likelihood × the own-price slopes' prior after any multiple of it."""
+        direction = self.sheared(step, 1 / own_variance)
+        shear = -jnp.diag(direction)
+        curvature = jnp.sum(self.squares(direction) / self.variance + shear**2 / own_variance)
+        slope = jnp.sum(self.slope(theta, direction) + shear * (jnp.diag(theta) - own_mean) / own_variance)
+        return direction, lambda length: length * (slope - curvature * length / 2)
 
     def shear(self, own_precision: Vector, scatter_with_own: Array, along_mean: Array) -> tuple[Array, Array]:
         """Make directions in each row independent of the row's own-price entry.

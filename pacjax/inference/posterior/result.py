@@ -11,6 +11,7 @@ import pacjax
 from pacjax._display import Summarised, batch_facts, named
 from pacjax.inference.data.likelihood import Matrix
 from pacjax.inference.diagnostics.convergence import LEAST_ESS, RHAT_LIMIT
+from pacjax.inference.priors.adaptive import describe_findings
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,7 +27,8 @@ class Posterior(Summarised, eqx.Module):
         baseline: d0. Constant if it was given.
         noise_scale: Each product's noise standard deviation. Constant if it was given.
         structure: Draws of the prior's own scalars by name: "support_size", "scale", "gamma", or your latents.
-        inclusion: The probability that each entry is in the support.
+            `Adaptive` has "strong_links", "small_effects" and, with features, "explained_by_features".
+        inclusion: The probability that each entry is in the support. Under `Adaptive`, that it is a strong link.
         ess: Each entry's bulk effective sample size over all chains.
         rhat: Each entry's rank-normalised, folded R-hat. This and `ess` are NaN for an entry that never varied.
         acceptance: Each chain's mean acceptance probability.
@@ -110,6 +112,8 @@ class Posterior(Summarised, eqx.Module):
             "Acceptance": f"{np.asarray(self.acceptance).mean():.2f}",
             "Divergences": f"{np.asarray(self.divergences).sum():,}",
         }
+        if not batch and (found := describe_findings(self.structure, n_products)):
+            return facts | {"Found": found}
         return facts | {
             name: f"{np.asarray(draws).mean():.4g} ± {np.asarray(draws).std():.2g} (s.d.)"
             for name, draws in ({} if batch else self.structure).items()

@@ -1,7 +1,6 @@
 """The base class for users' own priors."""
 
 import abc
-import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -12,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from pacjax._errors import InputError
 from pacjax._numerics import divide, with_diagonal
-from pacjax.inference.conditionals.entrywise import EntrywiseGaussian
+from pacjax.inference.conditionals.entrywise import EntrywiseGaussian, ShiftedGaussian
 from pacjax.inference.data.likelihood import Likelihood, Matrix
 from pacjax.inference.data.scales import Scales
 from pacjax.inference.priors.base import AbstractPrior, Draw, own_slope_prior
@@ -21,22 +20,6 @@ from pacjax.markets.seller import Seller
 
 # A latent is stored beside the variables and dimensions of these names.
 _TAKEN = ("theta", "baseline", "noise_scale", "chain", "draw", "product", "price_of", "period", "price", "units")
-
-
-class _Shifted(EntrywiseGaussian):
-    """EntrywiseGaussian whose mean need not be 0 off the diagonal."""
-
-    def draw(
-        self, key: PRNGKeyArray, likelihood: Likelihood, values: Array, step_fraction: Array | None
-    ) -> tuple[Array, Matrix]:
-        shift = with_diagonal(self.mean, 0.0)
-        about_shift = dataclasses.replace(
-            likelihood, cross=likelihood.cross - shift @ likelihood.scatter, target=likelihood.residual(shift)
-        )
-        drawn, estimate = EntrywiseGaussian(self.mean - shift, self.variance).draw(
-            key, about_shift, values - shift, step_fraction
-        )
-        return drawn + shift, estimate + shift
 
 
 class AbstractGaussian(AbstractPrior):
@@ -87,7 +70,7 @@ class AbstractGaussian(AbstractPrior):
     def gaussian_given(self, structure: Array, setting: Scales) -> EntrywiseGaussian:
         mean, spread = self._relative(structure, setting.features, setting.n_products)
         own_mean, own_variance = own_slope_prior(setting)
-        return _Shifted(
+        return ShiftedGaussian(
             with_diagonal(mean * setting.slopes, own_mean), with_diagonal((spread * setting.slopes) ** 2, own_variance)
         )
 

@@ -56,16 +56,10 @@ class Shrinkage(AbstractPrior):
         self, key: PRNGKeyArray, draw: Draw, setting: Scales, likelihood: Likelihood, step_fraction: Array | None
     ) -> tuple[Draw, None]:
         """τ and the cross effects scaled together: efficient while the data say little."""
-        own_mean, own_variance = own_slope_prior(setting)
-        direction = likelihood.sheared(draw.values, 1 / own_variance)
-        shear = -jnp.diag(direction)
-        curvature = jnp.sum(likelihood.squares(direction) / likelihood.variance + shear**2 / own_variance)
-        own_slope = shear * (jnp.diag(draw.values) - own_mean) / own_variance
-        slope = jnp.sum(likelihood.slope(draw.values, direction) + own_slope)
+        direction, fit = likelihood.along(draw.values, draw.values, *own_slope_prior(setting))
 
         def log_density(shift: Array) -> Array:
-            length = jnp.expm1(shift)
-            return self.log_hyperprior(draw.structure + shift) + length * (slope - curvature * length / 2)
+            return self.log_hyperprior(draw.structure + shift) + fit(jnp.expm1(shift))
 
         shift = walk(key, log_density, 0.5 / setting.n_products)
         return Draw(draw.structure + shift, draw.values + jnp.expm1(shift) * direction), None

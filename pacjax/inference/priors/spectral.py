@@ -1,7 +1,6 @@
 """The paper's two priors for cross effects that are a smooth function of product features."""
 
 import abc
-import math
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -14,7 +13,7 @@ from pacjax import _checks as check
 from pacjax._checks import Number
 from pacjax._errors import InputError
 from pacjax._numerics import metropolis
-from pacjax.inference.conditionals.basis import BasisGaussian, Conditional, join
+from pacjax.inference.conditionals.basis import BasisGaussian
 from pacjax.inference.data.likelihood import Likelihood, Vector
 from pacjax.inference.data.scales import Scales
 from pacjax.inference.priors.base import AbstractPrior, Draw, own_slope_prior
@@ -71,7 +70,7 @@ class AbstractSpectral(AbstractPrior):
 
     def _kernel(self, n_features: int) -> tuple[Array, int]:
         length_scale = mercer.default_length_scale(n_features) if self.length_scale is None else self.length_scale
-        return jnp.asarray(length_scale), self.degree or mercer.degree_within(170, n_features, limit=24)
+        return jnp.asarray(length_scale), self.degree or mercer.default_degree(n_features)
 
     def check_seller(self, seller: Seller) -> None:
         if seller.features is None:
@@ -83,8 +82,7 @@ class AbstractSpectral(AbstractPrior):
 
     def n_basis_terms(self, seller: Seller) -> int:
         assert seller.features is not None
-        n_features = seller.features.shape[1]
-        return math.comb(self._kernel(n_features)[1] - 1 + n_features, n_features)
+        return mercer.n_terms(self.degree, seller.features.shape[1])
 
     def prepare_setting(self, scales: Scales) -> Basis:
         assert scales.features is not None
@@ -137,27 +135,13 @@ class AbstractSpectral(AbstractPrior):
         """Metropolis on γ with the values integrated out. They keep their place in their whitened posterior."""
         jump_key, accept_key = jax.random.split(key)
         log_gamma = draw.structure + jumps(jump_key, (), 0.3, 3.0)
-        gaussian = self.gaussian_given(draw.structure, setting)
-        collapsed = gaussian.collapse(likelihood, draw.values)
-        old = gaussian.conditional(collapsed, draw.values)
-        new = self.gaussian_given(log_gamma, setting).conditional(collapsed, draw.values)
-        step = new.step(new.offset - old.offset)
-        proposed = Draw(log_gamma, draw.values + join(collapsed, step))
-
-        def log_weight(point: Draw, conditional: Conditional) -> Array:
-            standardised = gaussian.split(point.values)[1] / conditional.spread
-            return self.log_hyperprior(point.structure) - jnp.sum(standardised**2) / 2 + _log_volume(conditional)
-
-        fit = step @ (collapsed.slope - collapsed.curvature @ step / 2)
-        return metropolis(accept_key, log_weight(proposed, new) - log_weight(draw, old) + fit, proposed, draw)[0], None
+        old, new = self.gaussian_given(draw.structure, setting), self.gaussian_given(log_gamma, setting)
+        change, log_ratio = old.move_to(new, likelihood, draw.values)
+        log_ratio += self.log_hyperprior(log_gamma) - self.log_hyperprior(draw.structure)
+        return metropolis(accept_key, log_ratio, Draw(log_gamma, draw.values + change), draw)[0], None
 
     def summarise_structure(self, structure: Any) -> dict[str, Array]:
         return {"gamma": jnp.exp(structure)}
-
-
-def _log_volume(conditional: Conditional) -> Array:
-    """The log of the posterior's volume as a share of the prior's."""
-    return jnp.sum(jnp.log(jnp.diag(conditional.root)))
 
 
 class SpectralScaling(AbstractSpectral):

@@ -149,14 +149,27 @@ class AbstractLearner(AbstractPolicy):
         return self.refresh_if_due(key, self._record(state, price, demand, periods))
 
     def _search(
-        self, key: PRNGKeyArray, ledger: Ledger, forecast: Forecast, optimism: Optimism | None = None
+        self,
+        key: PRNGKeyArray,
+        ledger: Ledger,
+        forecast: Forecast,
+        optimism: Optimism | None = None,
+        start: Vector | None = None,
     ) -> Vector:
         objective = Objective(forecast, optimism, ledger.seller)
-        price = best_price(key, objective, ledger.last_price, self.n_starts, self.n_steps)
+        price = best_price(key, objective, ledger.last_price if start is None else start, self.n_starts, self.n_steps)
         if ledger.seller.baseline is None:
             # With no baseline and no data there is nothing to optimise: start in the middle.
             return jnp.where(ledger.count == 0, ledger.last_price, price)
         return price
+
+
+def as_learner(policy: AbstractPolicy) -> AbstractLearner | None:
+    """The policy, if its updates are the built-in ones, whose parts may be called in their place."""
+    kind: Any = type(policy)
+    if not isinstance(policy, AbstractLearner):
+        return None
+    return policy if kind.update is AbstractLearner.update and kind.update_held is AbstractLearner.update_held else None
 
 
 @compiled

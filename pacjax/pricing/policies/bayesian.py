@@ -46,6 +46,8 @@ class State(NamedTuple):
     ledger: Ledger
     belief: Belief
     probes: Probes | None
+    # Whatever else a policy decides at a refresh.
+    plan: Any = None
 
 
 class AbstractBayesian(AbstractLearner):
@@ -111,11 +113,8 @@ class AbstractBayesian(AbstractLearner):
         return State(ledger, Belief(chain, guess, guess, jnp.ones((), int)), probes)
 
     def _record(self, state: State, price: Vector, demand: Vector, periods: Array) -> State:
-        return State(
-            state.ledger.add(price, demand, periods)[0],
-            state.belief,
-            None if state.probes is None else state.probes.add(price, demand, periods),
-        )
+        probes = None if state.probes is None else state.probes.add(price, demand, periods)
+        return state._replace(ledger=state.ledger.add(price, demand, periods)[0], probes=probes)
 
     def record_logged(self, state: State, price: Vector, demand: Vector) -> State:
         """A logged period is no probe."""
@@ -154,7 +153,7 @@ class AbstractBayesian(AbstractLearner):
         weight = jnp.maximum(1 - self.memory, self.transitions / chain.health.transitions.astype(float))
         mean = belief.mean + weight * (jnp.mean(estimates, axis=0) - belief.mean)
         belief = Belief(chain, kernel.theta(chain.draw, scales), mean, after_growth(ledger.count, self.refresh))
-        return State(ledger, belief, state.probes)
+        return state._replace(ledger=ledger, belief=belief)
 
     def _after_probes(self, state: State, price: Vector) -> Vector:
         """`price`, once the first phase is over."""

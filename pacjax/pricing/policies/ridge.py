@@ -22,8 +22,9 @@ from pacjax.pricing.radii import AbstractRadius, Guaranteed, checked_radius
 # The regression is made anew whenever the history has grown by this share. In between, it is updated recursively.
 _REFIT_SHARE = 0.005
 # Own-price slopes have this share of the variance that they have in the priors. A ridge spreads a row's error over all
-# its cross effects, and with more it would blame the own slope for what a few strong links did.
-_OWN_VARIANCE_SHARE = 0.15
+# its cross effects, and with more it would blame the own slope for what a few strong links did. A known baseline
+# makes for a better guess.
+_OWN_VARIANCE_SHARE, _OWN_VARIANCE_SHARE_WITH_BASELINE = 0.15, 0.1
 
 
 class Ridge(NamedTuple):
@@ -45,7 +46,8 @@ class Ridge(NamedTuple):
     def refit(self, penalty: Array) -> "Ridge":
         ledger, regression, scales = self.ledger.refit(penalty, self.theta.value)
         evidence = regression.own_evidence(ledger.noise**2)
-        own_variance = _OWN_VARIANCE_SHARE * scales.own_variance / penalty
+        share = _OWN_VARIANCE_SHARE if ledger.seller.baseline is None else _OWN_VARIANCE_SHARE_WITH_BASELINE
+        own_variance = share * scales.own_variance / penalty
         own = regression.guess + evidence.mean_under(scales.own_slope - regression.guess, own_variance)
         return Ridge(ledger, Sum.of(regression.given_own_slopes(own)), after_growth(ledger.count, _REFIT_SHARE))
 

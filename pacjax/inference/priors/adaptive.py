@@ -1,0 +1,308 @@
+"""A prior that learns what kind of market it is in. It is not in the paper."""
+
+import math
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from pacjax import _checks as check
+from pacjax._checks import Number
+from pacjax._numerics import divide, metropolis, with_diagonal
+from pacjax._random import gamma
+from pacjax.inference.conditionals.basis import BasisGaussian, Terms, join, whitened_posterior
+from pacjax.inference.conditionals.column_sweep import TwoVariances, sweep
+from pacjax.inference.conditionals.entrywise import ShiftedGaussian
+from pacjax.inference.data.likelihood import Likelihood, Matrix, Vector
+from pacjax.inference.data.scales import Scales
+from pacjax.inference.priors.base import AbstractPrior, Draw, own_slope_prior
+from pacjax.inference.priors.random_walk import jumps, walk
+from pacjax.markets import mercer
+from pacjax.markets.seller import Seller
+
+# A learned size stays above this share of its prior mean, so that float32 can tell its effects from rounding.
+_LOG_SIZE_FLOOR = math.log(1e-3)
+# As in the spectral priors.
+_LOG_EIGENVALUE_FLOOR = -30.0
+
+
+class Setting(NamedTuple):
+    # The unit of each cross effect, with 0 on the diagonal.
+    sizes: Matrix
+    # The first term is the common mean, and any others expand a function of the features.
+    basis: Float[Array, "products products terms"]
+    log_eigenvalues: Float[Array, " terms-1"]
+    own_mean: Vector
+    own_variance: Vector
+
+
+class Parts(NamedTuple):
+    """The structure. Each size is the logarithm of a multiple of its prior mean."""
+
+    strong: Bool[Array, "products products"]
+    small_size: Float[Array, ""]
+    smooth_size: Float[Array, ""]
+    coefficients: Terms
+    # The smooth part's share of the cross effects' squares. It follows from the others, and is kept for summaries.
+    explained: Float[Array, ""] | None
+
+
+class Adaptive(AbstractPrior):
+    """A cross effect is a common mean, a smooth function of any features, a small part, and perhaps a large one.
+
+    The share of large ones and the sizes of the other parts are learned, and each may be next to nothing. So `L0`,
+    `Shrinkage` and `SpectralScaling` are its corners, and no choice between them is needed. Sizes are relative to a
+    typical own-price slope.
+
+    Args:
+        links: How many strong links a product is expected to have, before any data.
+        slab: The standard deviation of a strong link.
+        small: The prior mean of τ, where the small parts have the standard deviation τ / N.
+        mean: The standard deviation of the common mean, times N.
+        smooth: The prior mean of the smooth part's standard deviation, times N.
+    """
+
+    links: Float[Array, ""]
+    slab: Float[Array, ""]
+    small: Float[Array, ""]
+    mean: Float[Array, ""]
+    smooth: Float[Array, ""]
+    joint_move_redraws_values: ClassVar[bool] = True
+
+    def __init__(
+        self, *, links: Number = 1.0, slab: Number = 0.3, small: Number = 0.4, mean: Number = 0.5, smooth: Number = 1.0
+    ) -> None:
+        self.links, self.slab = check.positive("links", links), check.positive("slab", slab)
+        self.small, self.mean = check.positive("small", small), check.positive("mean", mean)
+        self.smooth = check.positive("smooth", smooth)
+
+    def n_basis_terms(self, seller: Seller) -> int:
+        return 0 if seller.features is None else mercer.n_terms(None, seller.features.shape[1])
+
+    def prepare_setting(self, scales: Scales) -> Setting:
+        n_products, revenue = scales.n_products, scales.response * scales.price
+        # A small product's price moves a large one's sales by less than a product of its own size would.
+        smaller = jnp.sqrt(jnp.minimum(revenue[None] / revenue[:, None], 1.0))
+        sizes, log_eigenvalues = with_diagonal(scales.slopes * smaller, 0.0), jnp.zeros(0)
+        basis = sizes[..., None]
+        if scales.features is not None:
+            n_features = scales.features.shape[1]
+            length_scale, degree = (
+                jnp.asarray(mercer.default_length_scale(n_features)),
+                mercer.default_degree(n_features),
+            )
+            functions = mercer.eigenfunctions(mercer.differences(scales.features), length_scale, degree)
+            basis = jnp.concatenate([basis, with_diagonal(scales.shared_slopes, 0.0)[..., None] * functions], axis=-1)
+            log_eigenvalues = jnp.maximum(
+                mercer.log_eigenvalues(length_scale, degree, n_features), _LOG_EIGENVALUE_FLOOR
+            )
+        return Setting(sizes, basis / n_products, log_eigenvalues, *own_slope_prior(scales))
+
+    def initial_structure(self, key: PRNGKeyArray, setting: Setting) -> Parts:
+        size_key, strong_key = jax.random.split(key)
+        small_size, smooth_size = jax.random.normal(size_key, (2,)) / 2
+        strong = with_diagonal(
+            jax.random.bernoulli(strong_key, 1 / (1 + self._rarity(setting)), setting.sizes.shape), False
+        )
+        explained = jnp.zeros(()) if len(setting.log_eigenvalues) else None
+        return Parts(strong, small_size, smooth_size, jnp.zeros(setting.basis.shape[-1]), explained)
+
+    def _rarity(self, setting: Setting) -> Float[Array, ""]:
+        """The share of strong links has the prior Beta(1, rarity)."""
+        return jnp.maximum((len(setting.sizes) - 1) / self.links - 1, 1.0)
+
+    def log_hyperprior(self, log_size: Array) -> Array:
+        """A size is its prior mean times a χ² variable of one degree of freedom, which is often near 0."""
+        return jnp.where(log_size > _LOG_SIZE_FLOOR, (log_size - jnp.exp(log_size)) / 2, -jnp.inf)
+
+    def _shares(self, strong: Array | bool, small_size: Array, n_products: int) -> Array:
+        """The variance of a cross effect about its mean, in its own unit."""
+        return (self.small * jnp.exp(small_size) / n_products) ** 2 + jnp.where(strong, self.slab**2, 0.0)
+
+    def _variance(self, strong: Array | bool, small_size: Array, setting: Setting) -> Matrix:
+        return with_diagonal(
+            self._shares(strong, small_size, len(setting.sizes)) * setting.sizes**2, setting.own_variance
+        )
+
+    def _coefficient_variances(self, smooth_size: Array, setting: Setting) -> Terms:
+        return jnp.append(self.mean**2, self.smooth**2 * jnp.exp(2 * smooth_size + setting.log_eigenvalues))
+
+    def gaussian_given(self, structure: Parts, setting: Setting) -> ShiftedGaussian:
+        mean = with_diagonal(setting.basis @ structure.coefficients, setting.own_mean)
+        return ShiftedGaussian(mean, self._variance(structure.strong, structure.small_size, setting))
+
+    def move_jointly(
+        self, key: PRNGKeyArray, draw: Draw, setting: Setting, likelihood: Likelihood, step_fraction: Array | None
+    ) -> tuple[Draw, Matrix | None]:
+        """Each move in turn. The sweep comes first, as it fits the values to a setting that may have changed."""
+        sweep_key, choice_key, *keys = jax.random.split(key, 7)
+        swept, estimate = self._sweep(sweep_key, draw, setting, likelihood, step_fraction)
+        moves: list[Callable[[PRNGKeyArray, Draw, Setting, Likelihood], Draw]] = [
+            self._small_size_given_values,
+            self._small_size_with_values,
+            self._coefficients_given_values,
+            self._smooth_size_with_coefficients,
+        ]
+        if step_fraction is not None:
+            # Each is reversible, and so is a random choice among them, but a sequence is not.
+            others = [move(key, draw, setting, likelihood) for move, key in zip(moves, keys, strict=False)]
+            others.append(self._coefficients_with_values(keys[-1], draw, setting, likelihood, step_fraction)[0])
+            choice = jax.random.randint(choice_key, (), 0, 2 * len(others))
+            draw = jax.tree.map(lambda *parts: jnp.stack(parts)[jnp.minimum(choice, len(others))], *others, swept)
+            return self._with_explained(draw, setting), None
+        # The correction cancels most of the noise that the coefficients' own draw leaves in the estimate.
+        draw, correction = self._coefficients_with_values(keys[-1], swept, setting, likelihood, None)
+        for move, key in zip(moves, keys, strict=False):
+            draw = move(key, draw, setting, likelihood)
+        return self._with_explained(draw, setting), estimate + correction
+
+    def _sweep(
+        self, key: PRNGKeyArray, draw: Draw, setting: Setting, likelihood: Likelihood, step_fraction: Array | None
+    ) -> tuple[Draw, Matrix]:
+        """The share of strong links given their number, and then every entry with whether it is one."""
+        share_key, sweep_key = jax.random.split(key)
+        parts, n_products = draw.structure, len(setting.sizes)
+        count = jnp.sum(parts.strong)
+        shapes = jnp.stack([1.0 + count, self._rarity(setting) + n_products * (n_products - 1) - count])
+        strong, weak = jax.vmap(gamma)(jax.random.split(share_key), shapes)
+        log_odds = with_diagonal(jnp.full(draw.values.shape, jnp.log(strong / weak)), -jnp.inf)
+        small, large = (self._variance(is_strong, parts.small_size, setting) for is_strong in (False, True))
+        options, shift = TwoVariances(small, large, log_odds, parts.strong), setting.basis @ parts.coefficients
+        swept = sweep(
+            sweep_key, likelihood.less(shift), draw.values - shift, setting.own_mean, options, 0, step_fraction
+        )
+        return Draw(parts._replace(strong=swept.chose_second), swept.theta + shift), swept.estimate + shift
+
+    def _deviations(self, draw: Draw, setting: Setting) -> Matrix:
+        """The cross effects less their means."""
+        return with_diagonal(draw.values - setting.basis @ draw.structure.coefficients, 0.0)
+
+    def _log_density(self, entries: Array, is_strong: bool, draw: Draw, setting: Setting) -> Callable[[Array], Array]:
+        """Of the cross effects in `entries`, which are all strong or all not, as the log of the small size shifts."""
+        squares = jnp.sum(jnp.where(entries, divide(self._deviations(draw, setting), setting.sizes) ** 2, 0.0))
+        count, small_size = jnp.sum(with_diagonal(entries, False)), draw.structure.small_size
+        before = self._shares(is_strong, small_size, len(entries))
+
+        def log_density(shift: Array) -> Array:
+            growth = self._shares(False, small_size, len(entries)) * jnp.expm1(2 * shift) / before
+            return -(count * jnp.log1p(growth) - squares / before * growth / (1 + growth)) / 2
+
+        return log_density
+
+    def _small_size_given_values(self, key: PRNGKeyArray, draw: Draw, setting: Setting, _: Likelihood) -> Draw:
+        """Efficient once the data pin the small effects down."""
+        parts = draw.structure
+        weak, strong = (self._log_density(parts.strong == kind, kind, draw, setting) for kind in (False, True))
+        shift = walk(
+            key, lambda x: self.log_hyperprior(parts.small_size + x) + weak(x) + strong(x), 0.5 / len(parts.strong)
+        )
+        return draw._replace(structure=parts._replace(small_size=parts.small_size + shift))
+
+    def _small_size_with_values(self, key: PRNGKeyArray, draw: Draw, setting: Setting, likelihood: Likelihood) -> Draw:
+        """The size and the effects that are not strong, scaled together: efficient while the data say little."""
+        parts, strong = draw.structure, self._log_density(draw.structure.strong, True, draw, setting)
+        weak = jnp.where(parts.strong, 0.0, self._deviations(draw, setting))
+        direction, fit = likelihood.along(draw.values, weak, setting.own_mean, setting.own_variance)
+
+        def log_density(shift: Array) -> Array:
+            return self.log_hyperprior(parts.small_size + shift) + strong(shift) + fit(jnp.expm1(shift))
+
+        shift = walk(key, log_density, 0.5 / len(weak))
+        return Draw(parts._replace(small_size=parts.small_size + shift), draw.values + jnp.expm1(shift) * direction)
+
+    def _coefficients_given_values(self, key: PRNGKeyArray, draw: Draw, setting: Setting, _: Likelihood) -> Draw:
+        """A regression of the cross effects on the basis: efficient where their small parts are large."""
+        parts = draw.structure
+        spread = jnp.sqrt(self._variance(parts.strong, parts.small_size, setting))
+        design = divide(setting.basis, spread[..., None]).reshape(spread.size, -1)
+        slope = divide(self._deviations(draw, setting), spread).ravel() @ design
+        variances = self._coefficient_variances(parts.smooth_size, setting)
+        posterior = whitened_posterior(design.T @ design, slope, parts.coefficients, variances)
+        step = posterior.step(posterior.offset + jax.random.normal(key, slope.shape))
+        return draw._replace(structure=parts._replace(coefficients=parts.coefficients + step))
+
+    def _as_basis(self, smooth_size: Array, setting: Setting) -> BasisGaussian:
+        """The prior of the own-price slopes and the coefficients, while the deviations are held."""
+        variances = self._coefficient_variances(smooth_size, setting)
+        mean = jnp.append(setting.own_mean, jnp.zeros_like(variances))
+        return BasisGaussian(mean, jnp.append(setting.own_variance, variances), setting.basis)
+
+    def _moved_by(self, change: Array, draw: Draw, setting: Setting) -> Draw:
+        """After a `change` in the own-price slopes and the coefficients, which the cross effects follow."""
+        parts, gaussian = draw.structure, self._as_basis(draw.structure.smooth_size, setting)
+        coefficients = parts.coefficients + gaussian.split(change)[1]
+        return Draw(parts._replace(coefficients=coefficients), draw.values + gaussian.matrix(change))
+
+    def _coefficients_with_values(
+        self, key: PRNGKeyArray, draw: Draw, setting: Setting, likelihood: Likelihood, step_fraction: Array | None
+    ) -> tuple[Draw, Matrix]:
+        """With the deviations held: efficient where those are small. Also gives the expected change in Θ."""
+        gaussian, values = self._as_basis(draw.structure.smooth_size, setting), _basis_values(draw)
+        collapsed = gaussian.collapse(likelihood.less(self._deviations(draw, setting)), values)
+        posterior, renewed = gaussian.conditional(collapsed, values), 1.0 if step_fraction is None else step_fraction
+        # An autoregressive step, as in `BasisGaussian.draw`.
+        z = (1 - jnp.sqrt(1 - renewed)) * posterior.offset + jnp.sqrt(renewed) * jax.random.normal(
+            key, posterior.offset.shape
+        )
+        expected = gaussian.matrix(join(collapsed, posterior.step(posterior.offset)))
+        return self._moved_by(join(collapsed, posterior.step(z)), draw, setting), expected
+
+    def _smooth_size_with_coefficients(
+        self, key: PRNGKeyArray, draw: Draw, setting: Setting, likelihood: Likelihood
+    ) -> Draw:
+        """Metropolis, with the coefficients integrated out, as in the spectral priors."""
+        if draw.structure.explained is None:
+            return draw
+        jump_key, accept_key = jax.random.split(key)
+        sizes = draw.structure.smooth_size, draw.structure.smooth_size + jumps(jump_key, (), 0.3, 3.0)
+        old, new = (self._as_basis(size, setting) for size in sizes)
+        change, log_ratio = old.move_to(new, likelihood.less(self._deviations(draw, setting)), _basis_values(draw))
+        proposed = self._moved_by(
+            change, draw._replace(structure=draw.structure._replace(smooth_size=sizes[1])), setting
+        )
+        log_ratio += self.log_hyperprior(sizes[1]) - self.log_hyperprior(sizes[0])
+        return metropolis(accept_key, log_ratio, proposed, draw)[0]
+
+    def _with_explained(self, draw: Draw, setting: Setting) -> Draw:
+        parts = draw.structure
+        if parts.explained is None:
+            return draw
+        # What is the same for all pairs is not explained by their features.
+        means, pairs = divide(setting.basis @ parts.coefficients, setting.sizes), setting.sizes > 0
+        smooth = jnp.nan_to_num(jnp.var(means, where=pairs))
+        rest = jnp.mean(self._shares(parts.strong, parts.small_size, len(pairs)))
+        return draw._replace(structure=parts._replace(explained=smooth / (smooth + rest)))
+
+    def support_of(self, structure: Parts, n_products: int) -> Array:
+        """The own-price slopes and the strong links."""
+        return with_diagonal(structure.strong, True)
+
+    def summarise_structure(self, structure: Parts) -> dict[str, Array]:
+        small = jnp.sqrt(self._shares(False, structure.small_size, len(structure.strong)))
+        summary = {"strong_links": jnp.sum(structure.strong), "small_effects": small}
+        return summary if structure.explained is None else summary | {"explained_by_features": structure.explained}
+
+
+def _basis_values(draw: Draw) -> Array:
+    return jnp.append(jnp.diag(draw.values), draw.structure.coefficients)
+
+
+def describe_findings(structure: dict[str, Array], n_products: int) -> str | None:
+    """What draws of `Adaptive`'s structure say, in words, with 90% intervals. None for another prior's."""
+    if "strong_links" not in structure or "small_effects" not in structure:
+        return None
+
+    def about(name: str, form: str) -> str:
+        low, middle, high = np.quantile(np.asarray(structure[name], float), [0.05, 0.5, 0.95])
+        return f"{middle:{form}} ({low:{form}} to {high:{form}})"
+
+    found = (
+        f"About {about('strong_links', ',.0f')} of the {n_products * (n_products - 1):,} cross effects are strong "
+        f"links. The others vary by about {about('small_effects', '.1%')} of an own-price slope."
+    )
+    if "explained_by_features" in structure:
+        found += f" Features explain about {about('explained_by_features', '.0%')} of how cross effects differ."
+    return found
