@@ -182,7 +182,10 @@ class Shop:
         except DAMAGE:
             raise InputError(f"{path} is damaged, or was not written by Shop.save. Restore it from a copy.") from None
         check_format(path, version, FORMAT)
-        shop = cls(policy, seller_from(header["seller"]), seed=header["seed"], products=header.get("products"))
+        seller = seller_from(header["seller"])
+        if version < 3 and isinstance(policy, AbstractLearner):
+            seller = _with_resolvable_noise(seller, history[:, 1])
+        shop = cls(policy, seller, seed=header["seed"], products=header.get("products"))
         fresh = _leaves(shop.state)
         same_policy = header["policy"] == _describe(policy)
         if same_policy and _layout(arrays) == _layout(fresh):
@@ -198,6 +201,14 @@ class Shop:
         if odd := shop._learn(history.astype(shop._seller.costs.dtype)):
             warnings.warn(odd, HealthWarning, stacklevel=2)
         return shop
+
+
+def _with_resolvable_noise(seller: Seller, demands: np.ndarray) -> Seller:
+    """Earlier formats may hold a noise below the rounding of demand, which built-in policies refuse."""
+    scale = np.asarray(seller.known_noise.scale)
+    sizes = np.abs(demands if seller.baseline is None else np.vstack([demands, seller.baseline]))
+    least = 10 * np.finfo(scale.dtype).eps * sizes.max(axis=0, initial=0.0).astype(scale.dtype)
+    return eqx.tree_at(lambda seller: seller.known_noise.scale, seller, jax.device_put(np.maximum(scale, least)))
 
 
 def _leaves(tree: Any) -> dict[str, Any]:

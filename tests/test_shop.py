@@ -150,3 +150,12 @@ def test_a_file_of_format_3_opens_whole():
     ledger = shop.state.ledger
     assert (shop.periods, shop.products, ledger.told_noise, ledger.seller.horizon) == (2, ("tea", "cake"), None, 52)
     np.testing.assert_allclose(ledger.means.demand.value, [0.6, 0.3], rtol=1e-5)
+
+
+def test_an_earlier_file_opens_with_a_noise_that_a_new_shop_would_refuse(tmp_path):
+    with np.load(STORED.with_name("shop-2.npz")) as stored:
+        arrays = dict(stored)
+    header = json.loads(arrays["header"].item())
+    header["seller"]["noise"]["scale"] = [1e-9, 1e-9]
+    np.savez(tmp_path / "quiet.npz", **arrays | {"header": np.array(json.dumps(header))})
+    assert np.isfinite(pj.Shop.load(tmp_path / "quiet.npz", pj.policies.Greedy()).price()).all()

@@ -68,7 +68,7 @@ class Box(AbstractPriceSet):
     low: Float[Array, "*products"]
     high: Float[Array, "*products"]
     # Of the products, if the bounds came with them. A seller matches them with its other inputs', and drops them.
-    labels: Labels | None = eqx.field(static=True, repr=False)
+    labels: Labels | None = eqx.field(static=True, repr=False, default=None)
 
     def __init__(self, low: Any, high: Any) -> None:
         align = Aligner()
