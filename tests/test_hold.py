@@ -355,3 +355,16 @@ def test_progress_follows_the_steps():
     assert shares[-1] == 1
     assert len(shares) > 3
     assert np.abs(np.subtract.outer(shares, at_checkpoints)).min(axis=1).max() < 0.02
+
+
+def test_rounding_in_a_long_quiet_run_is_not_taken_for_noise():
+    market, policy = (
+        pj.generators.L0(6, noise=pj.noise.Gaussian(2e-4))(KEY),
+        policies.PacOFU(priors.L0(), samplers.Gibbs()),
+    )
+    state, rng = policy.init(KEY, market.seller()), np.random.default_rng(0)
+    for periods in hold_lengths(0.05, 10**7):
+        price = policy.price(KEY, state)
+        demand = market.expected_demand(price) + 2e-4 / np.sqrt(periods) * rng.normal(size=6)
+        state = policy.update_held(KEY, state, price, demand, periods)
+    np.testing.assert_array_equal(state.ledger.noise, market.noise.scale)

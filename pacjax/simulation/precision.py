@@ -16,7 +16,7 @@ from pacjax.markets.market import Market
 from pacjax.pricing.policies.base import AbstractLearner
 from pacjax.simulation.episode import Experiment, MarketSource, drawn, market_key
 
-# The largest t × (demand / noise)² at which float32 agrees with float64 for every built-in prior.
+# The largest t × (demand / noise)² at which no built-in prior does worse in float32 than in float64.
 FLOAT32_LIMIT = 1e13
 
 

@@ -135,9 +135,8 @@ class AbstractBayesian(AbstractLearner):
 
     def _refresh(self, key: PRNGKeyArray, state: State) -> State:
         start_key, step_key = jax.random.split(key)
-        ledger, _, scales = state.ledger.refit(
-            self._penalty_for(state.ledger.seller, state.ledger.count), trusts_noise=self._trusts_noise
-        )
+        penalty = self._penalty_for(state.ledger.seller, state.ledger.count)
+        ledger, _, scales = state.ledger.refit(penalty, state.belief.mean, trusts_noise=self._trusts_noise)
         belief, seller, kernel, chain = state.belief, ledger.seller, self._kernel, state.belief.chain
         if state.probes is not None:
             scales = dataclasses.replace(scales, pinned=state.probes.own_slopes)
