@@ -1,5 +1,7 @@
 """The benchmarks' exact references against plain enumeration, and samplers against them at larger sizes."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ from scipy import stats
 import pacjax as pj
 from pacjax.bench.exact import exact_moments
 from pacjax.bench.problems import Problem
+from pacjax.inference.data.scales import Multiples
 from tests.chains import BASELINE, NOISE, history
 from tests.monte_carlo import assert_mean
 from tests.reference import posteriors
@@ -17,11 +20,17 @@ from tests.reference import priors as reference
 from tests.test_priors import MIXTURES, PRIORS, THETA, prior_draws
 
 
-def problem(prices, responses):
+class AtTheGuess(Problem):
+    """The references state their priors at the first guess. test_scale.py checks the scale that is learned."""
+
+    def posterior(self):
+        scales, likelihood = super().posterior()
+        return dataclasses.replace(scales, multiples=Multiples()), likelihood
+
+
+def problem(prices, responses, kind=AtTheGuess):
     n = prices.shape[1]
-    return Problem(
-        prices, BASELINE + responses, np.full(n, BASELINE), np.full(n, NOISE), np.resize(reference.FEATURES, n)
-    )
+    return kind(prices, BASELINE + responses, np.full(n, BASELINE), np.full(n, NOISE), np.resize(reference.FEATURES, n))
 
 
 @pytest.mark.parametrize("name", ["l0", "shrinkage", "scaling", "powers"])
@@ -84,7 +93,7 @@ def test_the_block_draw_is_exact_in_any_units(known, n_periods, spread):
     if not known:
         # A flat prior on the baseline centres the history. The priors' guess of demand is its mean, here 1.
         prices, responses = prices - prices.mean(axis=0), responses - responses.mean(axis=0)
-    exact = exact_moments(pj.priors.Shrinkage(), problem(prices, responses))
+    exact = exact_moments(pj.priors.Shrinkage(), problem(prices, responses, Problem))
     dear, many = np.array([1, 100, 0.01, 7, 1e4, 1]), np.array([1e-3, 1, 50, 1e5, 1, 1])
     posterior = pj.sample_posterior(
         jax.random.key(0),

@@ -52,7 +52,7 @@ def warn_of_far_prices(prices: Any, price_set: AbstractPriceSet, stacklevel: int
     rows = np.atleast_2d(np.asarray(prices, float))
     low, high = price_set.bounds(rows.shape[1])
     nearest = np.clip(rows, low, high)
-    far = np.abs(rows - nearest) > np.maximum(np.minimum(np.abs(rows), np.abs(nearest)), 0.1 * (high - low))
+    far = np.abs(rows - nearest) > np.maximum(np.minimum(np.abs(rows), np.abs(nearest)), (high - low) / 4)
     for row, product in np.argwhere(far)[:1]:
         warnings.warn(
             f"{FAR_OUTSIDE}: product {product} has {rows[row, product]:g}, and may be priced from {low[product]:g} to "
