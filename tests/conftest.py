@@ -33,8 +33,12 @@ def compilation_cache(tmp_path_factory):
 @pytest.fixture(scope="module", autouse=True)
 def release_programs():
     """Compiled programs each hold memory maps, of which a process has a limited number."""
+    from pacjax.simulation import blocks
+
     yield
     jax.clear_caches()
+    # Otherwise the limit on programs would be reached in whichever test happened to come next.
+    blocks._programs.clear()
 
 
 @pytest.fixture

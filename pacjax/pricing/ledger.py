@@ -17,8 +17,8 @@ from pacjax.markets.noise import Gaussian
 from pacjax.markets.seller import Seller
 from pacjax.pricing.optimistic import Forecast, Optimism
 
-# While there are fewer periods than products, the price scatter's own rounding would pass for information against a
-# smaller noise than this, in units of a demand's rounding.
+# The least noise that a policy works with, in units of a demand's rounding. Against a smaller one, rounding in the
+# statistics would pass for information.
 _LEAST_NOISE_IN_ROUNDINGS = 300
 
 
@@ -98,7 +98,7 @@ class Ledger(eqx.Module):
         Unless the policy `trusts_noise`, a noise that it was told is raised where the residuals demand it.
         """
         told = self.told_noise
-        if told is not None and self.seller.baseline is None:
+        if told is not None and not trusts_noise:
             told = jnp.maximum(told, _LEAST_NOISE_IN_ROUNDINGS * jnp.finfo(told.dtype).eps * jnp.abs(self.guess.demand))
         noise = (
             least_squares_noise(self.statistics, self.likelihood(self.noise**2), self.guess) if told is None else told
