@@ -245,7 +245,9 @@ def test_a_plain_step_has_no_branch():
                 names |= within
                 if equation.primitive.name == "while":
                     yield within
-            names.add(equation.primitive.name)
+            # A choice by platform, as in jnp.diag, is made when the program is lowered.
+            if not equation.params.get("branches_platforms"):
+                names.add(equation.primitive.name)
         return names
 
     jaxpr = jax.make_jaxpr(lambda key: pj.simulate(key, MARKET, policies.PacOFU(priors.L0()), 9, 4, hold=0.1).regret)
