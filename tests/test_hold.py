@@ -316,7 +316,7 @@ LEARNERS = {
 def test_learning_goes_on_to_the_longest_horizon(name, known):
     market = pj.Market([[-1.0, 0.2], [0.2, -0.8]], [1.5, 1.2], features=[0.0, 1.0])
     settings = {"hold": "auto", "checkpoints": [10**6, 2 * 10**6, 2**30], "known_baseline": known}
-    run = pj.simulate(KEY, market, LEARNERS[name](), 2**31 - 2, 16, **settings)
+    run = pj.simulate(KEY, market, LEARNERS[name](), 2**31 - 2, 64, **settings)
     early, _, late = (np.diff(np.asarray(run.regret, float)) / np.diff(run.periods)).T
     assert run.ok.all()
     # A loss that falls as 1/√t would fall 32-fold.
