@@ -32,8 +32,8 @@ def stopwatch(n_products: int, age: int, n_periods: int) -> Callable[[], float]:
     block = blocks._start(thinned, schedule, jax.random.key(0), np.arange(block_size))
     # The last thinned refresh is over within the last hundredth.
     for experiment, stop in (thinned, age - age // 100), (eager, age):
-        block, _ = jax.block_until_ready(blocks._advance(experiment, schedule, block, np.array([stop])))
-    play = functools.partial(blocks._advance, eager, schedule, block, np.array([age + n_periods]))
+        block, _ = jax.block_until_ready(blocks.advance_block(experiment, schedule, block, np.array([stop])))
+    play = functools.partial(blocks.advance_block, eager, schedule, block, np.array([age + n_periods]))
     return lambda: 1e6 * timed(play)[1] / (block_size * n_periods)
 
 

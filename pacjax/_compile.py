@@ -10,14 +10,27 @@ import jax
 from pacjax._checks import is_traced
 
 F = TypeVar("F", bound=Callable[..., Any])
+Options = tuple[tuple[str, Any], ...]
 
 # The programs are hundreds of tiny loops. On a CPU these options about halve their compilation, at
-# little cost in speed.
-_CPU_OPTIONS: dict[str, Any] = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_backend_optimization_level": 1,
-    "xla_llvm_disable_expensive_passes": True,
-}
+# little cost in speed unless the loops are long.
+_QUICK_OPTIONS = (
+    ("xla_cpu_use_fusion_emitters", False),
+    ("xla_backend_optimization_level", 1),
+    ("xla_llvm_disable_expensive_passes", True),
+)
+# For long loops over the last axis, as `vmap_last` makes them.
+_SPEED_OPTIONS = (
+    # XLA's own loops sum such arrays several times as fast as the library that it would call.
+    ("xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"),
+    # In order: keep barriers; do not merge a tiny loop into one kernel, which cannot hold a barrier; do not split
+    # operations among threads, since each core has a block of its own; sum in one pass.
+    (
+        "xla_disable_hlo_passes",
+        "cse_barrier_expander,small-while-loop-hoisting,cpu-parallel-task-assigner,tree_reduction_rewriter",
+    ),
+    ("xla_llvm_disable_expensive_passes", True),
+)
 
 
 def inside_transformation(*arguments: Any) -> bool:
@@ -25,20 +38,27 @@ def inside_transformation(*arguments: Any) -> bool:
     return is_traced(arguments, jax.device_put(0))
 
 
+def _accepts(options: Options) -> bool:
+    try:
+        jax.jit(lambda: None).lower().compile(dict(options))
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
 @functools.cache
-def _options() -> dict[str, Any]:
+def _known(options: Options) -> Options:
     """Those options that this version of XLA still knows."""
-    known = {}
-    for name, value in _CPU_OPTIONS.items() if jax.default_backend() == "cpu" else ():
-        try:
-            jax.jit(lambda: None).lower().compile({name: value})
-        except jax.errors.JaxRuntimeError:
-            continue
-        known[name] = value
-    return known
+    if jax.default_backend() != "cpu":
+        return ()
+    return options if _accepts(options) else tuple(option for option in options if _accepts((option,)))
 
 
-def compiled(function: F) -> F:
+def knows_speed_options() -> bool:
+    return _known(_SPEED_OPTIONS) == _SPEED_OPTIONS
+
+
+def compiled(function: F, options: Options = _QUICK_OPTIONS) -> F:
     """Jit `function` with full-precision matrix products, which GPUs and TPUs do not default to.
 
     The kernels mix counts and flags with floats, whatever promotion the caller has chosen for their own code.
@@ -51,10 +71,15 @@ def compiled(function: F) -> F:
 
     # Only the outermost jit may have compiler options.
     nested = eqx.filter_jit(precise)
-    outermost = functools.cache(lambda: eqx.filter_jit(precise, compiler_options=_options()))  # type: ignore[call-overload]
+    outermost = functools.cache(lambda: eqx.filter_jit(precise, compiler_options=dict(_known(options))))  # type: ignore[call-overload]
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
         return (nested if inside_transformation(args, kwargs) else outermost())(*args, **kwargs)
 
     return cast(F, call)
+
+
+def compiled_for_speed(function: F) -> F:
+    """As `compiled`. On a CPU it takes about twice as long to compile, and vectorises every loop."""
+    return compiled(function, _SPEED_OPTIONS)

@@ -97,7 +97,7 @@ def with_diagonal(matrix: Array, diagonal: Array | float | bool) -> Array:
 
 
 def select(condition: Bool[Array, ""], chosen: T, other: T) -> T:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, other)
 
 
 def metropolis(key: Array, log_ratio: Float[Array, ""], proposed: T, current: T) -> tuple[T, Array]:
@@ -106,13 +106,18 @@ def metropolis(key: Array, log_ratio: Float[Array, ""], proposed: T, current: T)
     return select(jax.random.uniform(key) < chance, proposed, current), chance
 
 
-@custom_vmap
+@jax.jit
 def least_in_batch(count: Int[Array, ""]) -> Int[Array, ""]:
     """`count` itself, or under vmap the least over the batch: one number, which can steer a loop for all members."""
+    return _least(count)
+
+
+@custom_vmap
+def _least(count: Int[Array, ""]) -> Int[Array, ""]:
     return count
 
 
-@least_in_batch.def_vmap
+@_least.def_vmap
 def _least_over_axis(size: int, batched: Any, count: Array) -> tuple[Array, bool]:
     return least_in_batch(jnp.min(count)), False
 

@@ -76,7 +76,7 @@ def test_the_block_size_fits_the_device(n_products):
         (16, 2, None, 8),
         (32, 2, None, 16),
         (20, 8, None, 4),
-        (1000, 2, None, 32),
+        (1000, 2, None, 64),
         (16, 1, 80e9, 16),
         (16, 4, 80e9, 4),
         (10_000, 2, 80e9, 8192),

@@ -21,9 +21,11 @@ from pacjax.markets.noise import Gaussian
 from pacjax.markets.price_sets import AbstractPriceSet
 from pacjax.markets.seller import Seller, aligned, price_units
 
-# So many starts climb in turn. Side by side they would make products of such thin matrices that a
-# CPU spends most of its time on calling its matrix library.
+# On a CPU, so many starts climb in turn. Side by side they would make products of such thin matrices that it
+# spends most of its time on calling its matrix library.
 _FEW_STARTS = 4
+# On an accelerator, so many steps are written out, which lets neighbouring steps share kernels and needs no counter.
+_FEW_STEPS = 10
 
 
 class Forecast(NamedTuple):
@@ -60,7 +62,7 @@ class Objective(eqx.Module):
         """
         (theta, level, centre), optimism, costs = self.forecast, self.optimism, self.seller.costs
         hessian, response = theta + theta.T, theta @ (anchor - centre)
-        pull = response + theta.T @ (anchor - costs)
+        pull = response + (anchor - costs) @ theta
 
         def evaluate(price: Vector) -> tuple[Float[Array, ""], Vector]:
             step, margin = price - anchor, price - costs
@@ -69,11 +71,10 @@ class Objective(eqx.Module):
             if optimism is None:
                 return gain, gradient
             whitened = optimism.root @ (price - centre)
-            squares = jnp.stack([optimism.offset + jnp.sum(whitened**2), jnp.sum((optimism.radius * margin) ** 2)])
-            inverses = jax.lax.rsqrt(jnp.where(squares == 0, 1.0, squares))
-            width, margin_norm = squares * inverses
-            width_gradient = (optimism.root.T @ whitened) * inverses[0]
-            margin_norm_gradient = optimism.radius**2 * margin * inverses[1]
+            width, inverse_width = _root_and_inverse(optimism.offset + jnp.sum(whitened**2))
+            margin_norm, inverse_norm = _root_and_inverse(jnp.sum((optimism.radius * margin) ** 2))
+            width_gradient = (whitened @ optimism.root) * inverse_width
+            margin_norm_gradient = optimism.radius**2 * margin * inverse_norm
             optimistic = (
                 gain + margin_norm * width,
                 gradient + margin_norm_gradient * width + margin_norm * width_gradient,
@@ -100,6 +101,12 @@ class Objective(eqx.Module):
         return self.seller.prices.projection_metric(jnp.where(bound > 0, bound, floor))
 
 
+def _root_and_inverse(square: Array) -> tuple[Array, Array]:
+    """√square and its inverse, which is finite at 0."""
+    inverse = jax.lax.rsqrt(jnp.where(square == 0, 1.0, square))
+    return square * inverse, inverse
+
+
 def ascend(objective: Objective, starts: Float[Array, "starts products"], n_steps: int) -> Vector:
     """The best price that projected gradient ascent reaches from any of `starts`.
 
@@ -109,7 +116,7 @@ def ascend(objective: Objective, starts: Float[Array, "starts products"], n_step
     prices, evaluate = objective.seller.prices, objective.around(starts[0])
     step_sizes = divide(1.0, objective.curvature())
 
-    def climb(start: Vector) -> tuple[Vector, Array]:
+    def climb(start: Vector, unroll: bool = False) -> tuple[Vector, Array]:
         def step(carry: tuple, _: None) -> tuple[Any, None]:
             trial, price, value, gradient, length = carry
             trial_value, trial_gradient = evaluate(trial)
@@ -128,10 +135,14 @@ def ascend(objective: Objective, starts: Float[Array, "starts products"], n_step
             jnp.zeros_like(start),
             jnp.ones((), start.dtype),
         )
-        (_, price, value, _, _), _ = jax.lax.scan(step, first, length=n_steps + 1)
+        (_, price, value, _, _), _ = jax.lax.scan(step, first, length=n_steps + 1, unroll=unroll)
         return price, value
 
-    ends, values = jax.vmap(climb)(starts) if len(starts) > _FEW_STARTS else jax.lax.map(climb, starts)
+    def on_cpu(starts: Array) -> tuple[Array, Array]:
+        return jax.vmap(climb)(starts) if len(starts) > _FEW_STARTS else jax.lax.map(climb, starts)
+
+    on_accelerator = jax.vmap(lambda start: climb(start, unroll=n_steps <= _FEW_STEPS))
+    ends, values = jax.lax.platform_dependent(starts, cpu=on_cpu, default=on_accelerator)
     return jnp.where(jnp.any(jnp.isnan(values)), jnp.nan, ends[jnp.argmax(values)])
 
 

@@ -17,8 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from pacjax._compile import compiled
+from pacjax._compile import compiled, compiled_for_speed
 from pacjax.markets.seller import Seller
+from pacjax.simulation.batching import Batching
 from pacjax.simulation.episode import Episode, Experiment
 from pacjax.simulation.hardware import Hardware, devices
 from pacjax.simulation.schedule import Clock, Schedule
@@ -58,20 +59,33 @@ def _start(
     )
 
 
-@compiled
-def _advance(experiment: Experiment, schedule: Schedule, block: Block, stops: Any) -> tuple[Block, Records]:
-    """Play to each of `stops` in turn, with a record at each."""
+def _advance(
+    experiment: Experiment, schedule: Schedule, block: Block, stops: Any, batching: Batching
+) -> tuple[Block, Records]:
+    def leg(position: tuple[Clock, Episode], stop: Array) -> tuple[tuple[Clock, Episode], Records]:
+        clock, episode = experiment.advance(schedule, *position, stop)
+        return (clock, episode), experiment.measure(episode, clock.periods - stop)
 
-    def leg(block: Block, stop: Array) -> tuple[Block, Records]:
-        advance = jax.vmap(lambda episode: experiment.advance(schedule, block.clock, episode, stop), out_axes=(None, 0))
-        clock, episodes = advance(block.episodes)
-        return Block(clock, episodes), jax.vmap(experiment.measure, (0, None))(episodes, clock.periods - stop)
+    def play(episode: Episode) -> tuple[tuple[Clock, Episode], Records]:
+        return jax.lax.scan(leg, (block.clock, episode), stops)
 
-    return jax.lax.scan(leg, block, stops)
+    (clocks, episodes), records = batching.map(play, block.episodes)
+    return Block(jax.tree.map(lambda alike: alike[0], clocks), episodes), records
 
 
-def _by_seed(records: Records) -> Records:
-    return {name: x[-1] if name in _FINAL else x.swapaxes(0, 1) for name, x in records.items()}
+_advance_soon, _advance_fast = compiled(_advance), compiled_for_speed(_advance)
+
+
+def advance_block(
+    experiment: Experiment, schedule: Schedule, block: Block, stops: Any, batching: Batching = Batching.SEEDS_FIRST
+) -> tuple[Block, Records]:
+    """Play to each of `stops` in turn, with a record of each seed at each."""
+    play = _advance_soon if batching is Batching.SEEDS_FIRST else _advance_fast
+    return play(experiment, schedule, block, stops, batching)
+
+
+def _kept(records: Records) -> Records:
+    return {name: x[:, -1] if name in _FINAL else x for name, x in records.items()}
 
 
 @compiled
@@ -79,14 +93,16 @@ def _play_in_turn(
     experiment: Experiment, schedule: Schedule, key: PRNGKeyArray, log: Log | None, blocks: Any, stops: Any
 ) -> Records:
     records = jax.lax.map(
-        lambda seeds: _by_seed(_advance(experiment, schedule, _start(experiment, schedule, key, seeds, log), stops)[1]),
+        lambda seeds: _kept(
+            advance_block(experiment, schedule, _start(experiment, schedule, key, seeds, log), stops)[1]
+        ),
         blocks,
     )
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), records)
 
 
 def _calls(periods: np.ndarray, workload: Workload) -> Iterator[tuple[np.ndarray, int]]:
-    """The stops of each call of `_advance`, padded to one length, and how many of them are checkpoints."""
+    """The stops of each call of `advance_block`, padded to one length, and how many of them are checkpoints."""
     now, done = 0, 0
     while done < len(periods):
         ahead, farthest = periods[done : done + _STOPS_A_CALL], workload.reach(now, _LONGEST_CALL, int(periods[-1]))
@@ -142,6 +158,7 @@ class Job:
             seeds = index * self.block_size + np.arange(self.block_size)
             arrays, rest = eqx.partition((self.experiment, self.schedule, self.key, seeds, self.log), eqx.is_array)
             experiment, schedule, key, seeds, log = eqx.combine(jax.device_put(arrays, device), rest)
+            batching = Batching.suited_to(device.platform, self.seller.n_products, self.block_size)
             # The first thread to need a program compiles it, and the others wait rather than do the same.
             with _compiling:
                 if (self.program, device) not in _programs:
@@ -149,19 +166,16 @@ class Job:
                         jax.clear_caches()
                         _programs.clear()
                     _programs.add((self.program, device))
-                    _advance(
-                        experiment,
-                        schedule,
-                        _start(experiment, schedule, key, seeds, log),
-                        np.zeros(_STOPS_A_CALL, int),
-                    )
+                    first = _start(experiment, schedule, key, seeds, log)
+                    advance_block(experiment, schedule, first, np.zeros(_STOPS_A_CALL, int), batching)
+                    del first
             block, parts, done = _start(experiment, schedule, key, seeds, log), [], 0
             for stops, n_checkpoints in _calls(self.periods, self.workload):
-                block, records = _advance(experiment, schedule, block, stops)
-                parts.append({name: np.array(x)[:n_checkpoints] for name, x in records.items()})
+                block, records = advance_block(experiment, schedule, block, stops, batching)
+                parts.append({name: np.array(x)[:, :n_checkpoints] for name, x in records.items()})
                 before, done = done, self.workload.until(int(stops[-1]))
                 played(self.block_size * (done - before))
-        return _by_seed({name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
+        return _kept({name: np.concatenate([part[name] for part in parts], axis=1) for name in parts[0]})
 
 
 class Task(NamedTuple):

@@ -136,11 +136,14 @@ class Experiment(eqx.Module):
                 )
 
             n_steps = self._plain_steps(clock, progress.state, stop)
-            progress = jax.lax.fori_loop(0, n_steps, play, progress)
+            # The scopes name the two parts in a profile.
+            with jax.named_scope("plain_steps"):
+                progress = jax.lax.fori_loop(0, n_steps, play, progress)
             clock = clock._replace(played=clock.played + n_steps)
             if learner is not None:
                 update_key = keys_of(clock.steps.at(clock.played - 1))[1]
-                progress = progress._replace(state=learner.refresh_if_due(update_key, progress.state))
+                with jax.named_scope("refresh"):
+                    progress = progress._replace(state=learner.refresh_if_due(update_key, progress.state))
             return clock, draws, progress
 
         carry = clock, episode.draws, episode.progress

@@ -1,6 +1,7 @@
 """A Gibbs sweep over the entries of Θ that also chooses each entry's prior variance.
 
-Rows are independent, so a column is updated in all rows at once, and a sweep costs O(N³).
+Rows are independent, so a column is updated in all rows at once, and a sweep costs O(N³). Columns are taken in
+panels. One matrix product brings a panel up to date with all others, and the loop over its columns stays within it.
 """
 
 import math
@@ -13,6 +14,7 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 
 from pacjax._numerics import divide, with_diagonal
 from pacjax._random import open_uniform
+from pacjax.inference.conditionals.panels import Panels
 from pacjax.inference.data.likelihood import Likelihood, Matrix, Vector
 
 # With a sign constraint, this share of rows moves without its own-price entry. Moves that drag
@@ -49,23 +51,18 @@ def sweep(
     Cross entries have prior mean 0. If `sign` is not 0, the diagonal is half-normal with that sign.
     With `step_fraction`, that share of entries is updated, in an order that is reversed half the time.
     """
-    draw_key, pick_key, own_key, shear_key, subset_key, order_key = jax.random.split(key, 6)
+    cross_key, own_key, shear_key, subset_key, order_key = jax.random.split(key, 5)
     n_products = len(theta)
-    # Drawn as one long row, which fills a processor's vectors better than many short ones.
-    thresholds = logit(open_uniform(pick_key, (theta.size,))).reshape(theta.shape)
-    chosen = jnp.ones(theta.shape, bool)
-    if step_fraction is not None:
-        chosen = jax.random.uniform(subset_key, theta.shape) < step_fraction
+    chosen = None if step_fraction is None else jax.random.uniform(subset_key, theta.shape) < step_fraction
     sheared = jax.random.uniform(shear_key, (n_products,)) >= _UNSHEARED_SHARE if sign else True
 
     def own(state: Swept, enabled: Array | bool) -> Swept:
-        noise = open_uniform(own_key, (n_products,)), jnp.diag(thresholds)
-        options = jax.tree.map(jnp.diag, choice)
-        return _own_step(likelihood, state, own_mean, options, sign, noise, jnp.diag(chosen) & enabled)
+        noise, options = open_uniform(own_key, (2, n_products)), jax.tree.map(jnp.diag, choice)
+        active = enabled if chosen is None else jnp.diag(chosen) & enabled
+        return _own_step(likelihood, state, own_mean, options, sign, noise, active)
 
     def cross(state: Swept, backwards: Array | bool) -> Swept:
-        normals, enabled = jax.random.normal(draw_key, (theta.size,)), with_diagonal(chosen, False)
-        return _cross_steps(likelihood, state, own_mean, choice, sign, normals, thresholds, enabled, sheared, backwards)
+        return _cross_steps(cross_key, likelihood, state, own_mean, choice, sign, chosen, sheared, backwards)
 
     start = Swept(theta, choice.current, theta)
     if step_fraction is None:
@@ -75,12 +72,12 @@ def sweep(
 
 
 def _narrow(curvature: Array, variance: Array) -> tuple[Array, Array]:
-    """The new variance v of x ∼ N(0, variance) under exp(slope x − curvature x² / 2), and the Occam factor's log.
+    """The new variance v of x ∼ N(0, variance) under exp(slope x − curvature x² / 2), and the Occam factor's square.
 
     The mean is slope × v, and the slope adds slope² v / 2 to the log evidence.
     """
-    ratio = 1 + variance * curvature
-    return variance / ratio, -jnp.log(ratio) / 2
+    share = 1 / (1 + variance * curvature)
+    return variance * share, share
 
 
 class _Conditional(NamedTuple):
@@ -103,72 +100,112 @@ class _Conditional(NamedTuple):
 
 def _conditional(curvature: Array, choice: TwoVariances) -> _Conditional:
     (first, occam_1), (second, occam_2) = _narrow(curvature, choice.first), _narrow(curvature, choice.second)
-    return _Conditional(first, second, choice.log_odds + occam_2 - occam_1)
+    return _Conditional(first, second, choice.log_odds + jnp.log(occam_2 / occam_1) / 2)
+
+
+class _Panel(NamedTuple):
+    """Some columns, on the first axis. The rows of Θ are on the last."""
+
+    key: PRNGKeyArray
+    number: Array
+    # The price scatter with each product, and with the columns in the order of the sweep.
+    scatter: Array
+    ordered_scatter: Array
+    own_scatter: Array
+    mean: Array
+    cross: Array
+    old: Array
+    choice: TwoVariances
+    enabled: Array
 
 
 def _cross_steps(
+    key: PRNGKeyArray,
     likelihood: Likelihood,
     state: Swept,
     own_mean: Vector,
     choice: TwoVariances,
     sign: int,
-    normals: Array,
-    thresholds: Matrix,
-    enabled: Array,
+    chosen: Array | None,
     sheared: Array | bool,
     backwards: Array | bool,
 ) -> Swept:
     """Move each entry along e_j − ρ e_own, which amounts to integrating out the own-price entry.
 
+    That direction is conjugate to e_own. So an earlier move changes an entry's slope only through the scatter of the
+    prices, the own-price entry and the predicted mean demand, and the loop need carry no more than those.
+
     Matrices here are transposed, so that a column is contiguous. The loop over columns holds only
-    what depends on earlier columns: everything else is computed for all at once, before or after it.
+    what depends on earlier columns: everything else is computed for a panel at once, before or after it.
     """
-    scatter, weight, variance, theta = likelihood.scatter, likelihood.weight, likelihood.variance, state.theta
-    own_variance = jnp.diag(jnp.where(state.chose_second, choice.second, choice.first))
-    own_precision, own_scatter = divide(1.0, own_variance), jnp.diag(scatter)
-    sheared = (own_variance > 0) & sheared
+    weight, theta, panels = likelihood.weight, state.theta, Panels(len(state.theta), backwards)
+    own_variance = jnp.where(jnp.diag(state.chose_second), jnp.diag(choice.second), jnp.diag(choice.first))
+    own_precision, own_scatter = divide(1.0, own_variance), jnp.diag(likelihood.scatter)
+    sheared, precision = (own_variance > 0) & sheared, 1 / likelihood.variance
+    first_own, residual = jnp.diag(theta), likelihood.residual(theta)
+    own_slope = _own_slope(likelihood, theta) - likelihood.variance * (first_own - own_mean) * own_precision
 
-    def geometry(column: Vector, column_scatter: Array, mean: Array) -> tuple[Vector, Vector, Vector]:
-        shear, along = likelihood.shear(jnp.where(sheared, own_precision, 1.0), column, mean)
+    def geometry(scatter: Vector, column_scatter: Array, mean: Array) -> tuple[Vector, Vector, Vector, Vector]:
+        """Of one column's directions: ρ, their response to the mean price, the curvature, and a part of the slope."""
+        shear, along = likelihood.shear(jnp.where(sheared, own_precision, 1.0), scatter, mean)
         shear, along = jnp.where(sheared, shear, 0.0), jnp.where(sheared, along, mean)
-        spread = jnp.maximum(column_scatter - 2 * shear * column + shear**2 * own_scatter, 0.0)
-        return shear, along, (spread + weight * along**2) / variance + shear**2 * own_precision
+        spread = jnp.maximum(column_scatter - 2 * shear * scatter + shear**2 * own_scatter, 0.0)
+        curvature = (spread + weight * along**2) * precision + shear**2 * own_precision
+        return shear, along, curvature, weight * residual * along - shear * own_slope
 
-    shear, along, curvature = jax.vmap(geometry)(scatter, own_scatter, likelihood.mean)
-    conditional = _conditional(curvature, jax.tree.map(jnp.transpose, choice))
-    old, enabled = with_diagonal(theta.T, 0.0), enabled.T
-    resting = likelihood.cross.T / variance[None] + curvature * old
+    def sweep_panel(carry: tuple, panel: _Panel) -> tuple[tuple, tuple[Array, Array]]:
+        # `explained` is how far the predicted mean demand has moved in this sweep.
+        columns, own, explained, own_correction = carry
+        first = panel.number * panels.width
+        within = jax.lax.dynamic_slice_in_dim(panel.ordered_scatter, first, panels.width, axis=1)
+        shear, along, curvature, resting = jax.vmap(geometry)(panel.scatter, panel.own_scatter, panel.mean)
+        conditional, resting = _conditional(curvature, panel.choice), resting + panel.cross
+        if panels.count > 1:
+            elsewhere = jnp.arange(len(columns), dtype=first.dtype) // panels.width != panel.number
+            resting -= jnp.where(elsewhere[None], panel.ordered_scatter, 0.0) @ columns
+        resting = resting * precision[None] + curvature * panel.old
+        # Drawn as one long row, which fills a processor's vectors better than many short ones.
+        normal_key, pick_key = jax.random.split(panel.key)
+        normals = jax.random.normal(normal_key, (resting.size,)).reshape(resting.shape)
+        thresholds = logit(open_uniform(pick_key, (resting.size,))).reshape(resting.shape)
 
-    def update(carry: tuple, inputs: tuple) -> tuple[Any, Any]:
-        columns, own, own_slope, residual = carry
-        index, column_scatter, shear, along, resting, old, conditional, threshold, active = inputs
-        slope = weight * residual * along - column_scatter @ columns - own * column_scatter - shear * own_slope
-        slope = resting + slope / variance + shear * (own - own_mean) * own_precision
-        normal = jax.lax.dynamic_slice_in_dim(normals, index * len(old), len(old))
-        new = conditional.draw(slope, normal, threshold)
-        if sign:
-            active &= ~sheared | (sign * (own - shear * (new - old)) > 0)
-        kept = jnp.where(active, new, old)
-        columns, step = jax.lax.dynamic_update_index_in_dim(columns, kept, index, 0), kept - old
-        own_slope -= step * (column_scatter - shear * own_scatter)
-        carry = columns, own - shear * step, own_slope, residual - step * along
-        return carry, (slope, (new, active) if sign else None)
+        def update(carry: tuple, inputs: tuple) -> tuple[Any, Any]:
+            (values, own, explained), (index, data, old, conditional, normal, threshold, active) = carry, inputs
+            within, scatter, mean, shear, along, resting = data
+            slope = resting - (within @ values + scatter * own + weight * mean * explained) * precision
+            new = conditional.draw(slope, normal, threshold)
+            if sign:
+                active &= ~sheared | (sign * (own - shear * (new - old)) > 0)
+            kept = jnp.where(active, new, old)
+            values, step = jax.lax.dynamic_update_index_in_dim(values, kept, index, 0), kept - old
+            return (values, own - shear * step, explained + along * step), (slope, (new, active) if sign else None)
 
-    def ordered(tree: tuple) -> tuple:
-        return tree if backwards is False else jax.tree.map(lambda x: jnp.where(backwards, x[::-1], x), tree)
+        # Unsigned, so that indexing needs no check for negative values.
+        indices = jnp.arange(panels.width, dtype=jnp.uint32)
+        data = within, panel.scatter, panel.mean, shear, along, resting
+        inputs = indices, data, panel.old, conditional, normals, thresholds, panel.enabled
+        (new, own, explained), (slopes, proposals) = jax.lax.scan(update, (panel.old, own, explained), inputs)
+        proposed, moved = proposals or (new, panel.enabled)
+        second = jnp.where(moved, thresholds < conditional.log_odds_at(slopes), panel.choice.current)
+        # The proposal's mean less the proposal has mean 0, and cancels most of the draw's noise.
+        correction = jnp.where(panel.enabled, conditional.mean(slopes) - proposed, 0.0)
+        columns = jax.lax.dynamic_update_slice_in_dim(columns, new, first, 0) if panels.count > 1 else new
+        own_correction -= jnp.sum(shear * correction, axis=0)
+        return (columns, own, explained, own_correction), (second, new + correction)
 
-    start = old, jnp.diag(theta), _own_slope(likelihood, theta), likelihood.residual(theta)
-    # Unsigned, so that indexing needs no check for negative values.
-    indices = jnp.arange(len(theta), dtype=jnp.uint32)
-    inputs = indices, scatter, shear, along, resting, old, conditional, thresholds, enabled
-    (columns, own, _, _), outputs = jax.lax.scan(update, start, ordered(inputs))
-    slope, proposals = ordered(outputs)
-    proposed, moved = proposals or (columns, enabled)
-    second = jnp.where(moved.T, (thresholds < conditional.log_odds_at(slope)).T, state.chose_second)
-    # The proposal's mean less the proposal has mean 0, and cancels most of the draw's noise.
-    correction = jnp.where(enabled, conditional.mean(slope) - proposed, 0.0)
-    theta = with_diagonal(columns.T, own)
-    return Swept(theta, second, theta + with_diagonal(correction.T, -jnp.sum(shear * correction, axis=0)))
+    old, zeros = with_diagonal(theta.T, 0.0), jnp.zeros_like(first_own)
+    enabled = ~jnp.eye(len(theta), dtype=bool) if chosen is None else with_diagonal(chosen.T, False)
+    options = jax.tree.map(jnp.transpose, choice._replace(current=state.chose_second))
+    scatters = likelihood.scatter, panels.ordered_second_axis(likelihood.scatter)
+    parts = jax.tree.map(
+        panels.split, (*scatters, own_scatter, likelihood.mean, likelihood.cross.T, old, options, enabled)
+    )
+    inputs = _Panel(jax.random.split(key, panels.count), jnp.arange(panels.count, dtype=jnp.uint32), *parts)
+    (columns, own, _, own_correction), (second, estimate) = jax.lax.scan(
+        sweep_panel, (panels.ordered(old), first_own, zeros, zeros), inputs
+    )
+    columns, second, estimate = (panels.joined(part).T for part in (columns, second, estimate))
+    return Swept(with_diagonal(columns, own), second, with_diagonal(estimate, own + own_correction))
 
 
 def _own_slope(likelihood: Likelihood, theta: Matrix) -> Vector:
@@ -181,11 +218,11 @@ def _own_step(
     own_mean: Vector,
     options: TwoVariances,
     sign: int,
-    noise: tuple[Vector, Vector],
-    active: Array,
+    noise: Array,
+    active: Array | bool,
 ) -> Swept:
     """Draw the diagonal given the rest. A diagonal that may leave the support has prior mean 0."""
-    uniform, threshold = noise
+    uniform, threshold = noise[0], logit(noise[1])
     old = jnp.diag(state.theta)
     pull = likelihood.weight * likelihood.mean
     curvature = (jnp.diag(likelihood.scatter) + pull * likelihood.mean) / likelihood.variance
@@ -193,8 +230,8 @@ def _own_step(
     slope += curvature * (old - own_mean)
 
     def candidate(prior_variance: Vector) -> tuple[Vector, Vector, Vector]:
-        variance, evidence = _narrow(curvature, prior_variance)
-        mean, spread, evidence = slope * variance, jnp.sqrt(variance), evidence + slope**2 * variance / 2
+        variance, occam = _narrow(curvature, prior_variance)
+        mean, spread, evidence = slope * variance, jnp.sqrt(variance), (jnp.log(occam) + slope**2 * variance) / 2
         if not sign:
             return mean + spread * math.sqrt(2) * jax.lax.erf_inv(2 * uniform - 1), mean, evidence
         room = divide(sign * mean, spread)
@@ -212,7 +249,7 @@ def _own_step(
     return Swept(
         with_diagonal(state.theta, new),
         with_diagonal(state.chose_second, jnp.where(active, second, jnp.diag(state.chose_second))),
-        state.estimate + jnp.diag(new - old + correction),
+        with_diagonal(state.estimate, jnp.diag(state.estimate) + new - old + correction),
     )
 
 

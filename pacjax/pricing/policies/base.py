@@ -71,9 +71,12 @@ class Wait(NamedTuple):
     updates: Int[Array, ""] | int = 0
 
 
-def after_growth(count: Int[Array, ""], share: Array | float) -> Int[Array, ""]:
-    """The number of periods when a history of `count` has grown by `share`, and by one at least. It cannot overflow."""
-    growth = jnp.clip(share * count.astype(float), 1, 2**30).astype(int)
+def after_growth(count: Int[Array, ""], share: Array | float, least: int = 0) -> Int[Array, ""]:
+    """The number of periods when a history of `count` has grown by `share`, and by one at least. It cannot overflow.
+
+    A history shorter than `least` must grow by that share of `least`.
+    """
+    growth = jnp.clip(share * jnp.maximum(count, least).astype(float), 1, 2**30).astype(int)
     return count + jnp.minimum(growth, 2**31 - 1 - count)
 
 

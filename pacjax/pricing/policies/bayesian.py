@@ -13,6 +13,7 @@ from pacjax._checks import Number
 from pacjax._errors import InputError
 from pacjax._numerics import select, strongly_typed, when
 from pacjax.inference.data.likelihood import Matrix, Vector
+from pacjax.inference.data.scales import Multiples
 from pacjax.inference.diagnostics.health import Health
 from pacjax.inference.priors.base import AbstractPrior, checked_prior
 from pacjax.inference.priors.spectral import AbstractSpectral
@@ -33,6 +34,12 @@ from pacjax.pricing.radii import AbstractRadius, Guaranteed, checked_radius
 _FIRST_CAUTION, _CAUTIOUS_PERIODS = 3.0, 5.0
 # Refreshes that bring a chain up to date with a whole history, and let Θ̂ forget what came before.
 _CATCH_UP_REFRESHES = 60
+# The prior's scale, the noise and the ridge change slowly, and cost more than a transition. So they are learned anew
+# only when the history has grown by this share.
+_REFIT_SHARE = 0.2
+# One period says little about a large network. So for the spacing of refreshes, a history counts as at least this many
+# periods for each product.
+_LEAST_PERIODS_A_PRODUCT = 2
 
 
 class Belief(NamedTuple):
@@ -40,6 +47,9 @@ class Belief(NamedTuple):
     draw: Matrix
     mean: Matrix
     next_refresh: Int[Array, ""]
+    # The scale that the prior is stated in, and when it is next learned.
+    multiples: Multiples
+    next_refit: Int[Array, ""]
 
 
 class State(NamedTuple):
@@ -110,7 +120,8 @@ class AbstractBayesian(AbstractLearner):
         ledger = Ledger.open(seller, self._penalty_for(seller))
         chain, guess = self._kernel.start(key, ledger.guess), jnp.diag(ledger.guess.own_slope)
         probes = Probes.plan(seller.n_products, self.diagonal_probes) if self.diagonal_probes else None
-        return State(ledger, Belief(chain, guess, guess, jnp.ones((), int)), probes)
+        multiples, first = Multiples(*(jnp.full(seller.n_products, x) for x in Multiples())), jnp.ones((), int)
+        return State(ledger, Belief(chain, guess, guess, first, multiples, first), probes)
 
     def _record(self, state: State, price: Vector, demand: Vector, periods: Array) -> State:
         probes = None if state.probes is None else state.probes.add(price, demand, periods)
@@ -123,6 +134,7 @@ class AbstractBayesian(AbstractLearner):
     def _catch_up(self, key: PRNGKeyArray, state: State) -> State:
         def refreshed(state: State) -> State:
             keys = jax.random.split(key, _CATCH_UP_REFRESHES)
+            state = state._replace(belief=state.belief._replace(next_refit=state.ledger.count))
             return jax.lax.scan(lambda state, key: (self._refresh(key, state), None), strongly_typed(state), keys)[0]
 
         return refreshed(state) if state.probes is None else when(~state.probes.running, refreshed, state)
@@ -133,11 +145,22 @@ class AbstractBayesian(AbstractLearner):
             return Wait(periods)
         return Wait(jnp.maximum(periods, state.probes.periods_left), state.probes.probes_left)
 
+    def least_history(self, seller: Seller) -> int:
+        """Refreshes are spaced as if there were at least so many periods."""
+        return _LEAST_PERIODS_A_PRODUCT * seller.n_products
+
+    def _refit(self, state: State) -> State:
+        ledger, belief = state.ledger, state.belief
+        penalty = self._penalty_for(ledger.seller, ledger.count)
+        ledger, _, scales = ledger.refit(penalty, belief.mean, trusts_noise=self._trusts_noise)
+        belief = belief._replace(multiples=scales.multiples, next_refit=after_growth(ledger.count, _REFIT_SHARE))
+        return state._replace(ledger=ledger, belief=belief)
+
     def _refresh(self, key: PRNGKeyArray, state: State) -> State:
         start_key, step_key = jax.random.split(key)
-        penalty = self._penalty_for(state.ledger.seller, state.ledger.count)
-        ledger, _, scales = state.ledger.refit(penalty, state.belief.mean, trusts_noise=self._trusts_noise)
-        belief, seller, kernel, chain = state.belief, ledger.seller, self._kernel, state.belief.chain
+        state = when(state.ledger.count >= state.belief.next_refit, self._refit, state)
+        ledger, belief, kernel, chain = state.ledger, state.belief, self._kernel, state.belief.chain
+        seller, scales = ledger.seller, dataclasses.replace(ledger.guess, multiples=belief.multiples)
         if state.probes is not None:
             scales = dataclasses.replace(scales, pinned=state.probes.own_slopes)
         if seller.baseline is None:
@@ -151,8 +174,11 @@ class AbstractBayesian(AbstractLearner):
         )
         weight = jnp.maximum(1 - self.memory, self.transitions / chain.health.transitions.astype(float))
         mean = belief.mean + weight * (jnp.mean(estimates, axis=0) - belief.mean)
-        belief = Belief(chain, kernel.theta(chain.draw, scales), mean, after_growth(ledger.count, self.refresh))
-        return state._replace(ledger=ledger, belief=belief)
+        draw, next_refresh = (
+            kernel.theta(chain.draw, scales),
+            after_growth(ledger.count, self.refresh, self.least_history(seller)),
+        )
+        return state._replace(belief=belief._replace(chain=chain, draw=draw, mean=mean, next_refresh=next_refresh))
 
     def _after_probes(self, state: State, price: Vector) -> Vector:
         """`price`, once the first phase is over."""

@@ -1,0 +1,36 @@
+"""How the seeds of a block share a program: which axis they lie on, and what the compiler should aim for."""
+
+import enum
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from pacjax._batch_last import is_supported, map_in_turn, vmap_last
+
+# From so many seeds in a block, or so many entries in all its matrices, a slower compilation is soon repaid.
+_MANY_SEEDS, _MANY_ENTRIES = 64, 12_800
+# Beyond so many products, one seed's rows fill a processor's vectors, and its matrices all of the cache.
+_MOST_PRODUCTS_SIDE_BY_SIDE = 40
+
+
+class Batching(enum.Enum):
+    """All three compute the same, up to rounding."""
+
+    # `jax.vmap`: on accelerators, inside a caller's jit, and for small blocks, since it compiles soonest.
+    SEEDS_FIRST = enum.auto()
+    SEEDS_LAST = enum.auto()
+    ONE_AT_A_TIME = enum.auto()
+
+    @classmethod
+    def suited_to(cls, platform: str, n_products: int, block_size: int) -> "Batching":
+        """It depends on nothing else, so that neither does a seed's result."""
+        is_large = block_size >= _MANY_SEEDS or block_size * n_products**2 >= _MANY_ENTRIES
+        if platform != "cpu" or not is_large or not is_supported():
+            return cls.SEEDS_FIRST
+        return cls.SEEDS_LAST if n_products <= _MOST_PRODUCTS_SIDE_BY_SIDE else cls.ONE_AT_A_TIME
+
+    def map(self, function: Callable[[Any], Any], seeds: Any) -> Any:
+        """`function` of each seed. Arguments and results have the seeds on their first axis."""
+        forms = {Batching.SEEDS_FIRST: jax.vmap, Batching.SEEDS_LAST: vmap_last, Batching.ONE_AT_A_TIME: map_in_turn}
+        return forms[self](function)(seeds)
