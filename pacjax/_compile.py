@@ -1,7 +1,8 @@
 """How pacjax's kernels are jitted."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import equinox as eqx
@@ -58,6 +59,20 @@ def knows_speed_options() -> bool:
     return _known(_SPEED_OPTIONS) == _SPEED_OPTIONS
 
 
+# Each is called with a function, its compiler options and its arguments, in place of jit.
+_stores: list[Callable[..., Any]] = []
+
+
+@contextlib.contextmanager
+def programs_from(store: Callable[..., Any]) -> Iterator[None]:
+    """Let `store` compile and call every `compiled` function, in all threads."""
+    _stores.append(store)
+    try:
+        yield
+    finally:
+        _stores.pop()
+
+
 def compiled(function: F, options: Options = _QUICK_OPTIONS) -> F:
     """Jit `function` with full-precision matrix products, which GPUs and TPUs do not default to.
 
@@ -75,7 +90,11 @@ def compiled(function: F, options: Options = _QUICK_OPTIONS) -> F:
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        return (nested if inside_transformation(args, kwargs) else outermost())(*args, **kwargs)
+        if inside_transformation(args, kwargs):
+            return nested(*args, **kwargs)
+        if _stores:
+            return _stores[-1](precise, dict(_known(options)), args, kwargs)
+        return outermost()(*args, **kwargs)
 
     return cast(F, call)
 

@@ -26,7 +26,7 @@ from pacjax.pricing.limits import RECENT_PERIODS, RISING_DEMAND, rising_at_limit
 from pacjax.pricing.outliers import Screened, screen
 from pacjax.pricing.policies.base import AbstractLearner, AbstractPolicy, as_learner
 
-FORMAT = 3
+FORMAT = 4
 
 _INIT, _PRICE, _UPDATE, _CATCH_UP = range(4)
 

@@ -1,10 +1,12 @@
 """A whole sweep as one call: plan, compute, collect and publish."""
 
 import contextlib
+import importlib
 import os
 import tempfile
 import warnings
 from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +15,6 @@ import xarray as xr
 from pacjax import _checks as check
 from pacjax._errors import HealthWarning
 from pacjax.pricing.limits import RISING_DEMAND
-from pacjax.report.publish import publish
 from pacjax.simulation.hardware import Hardware
 from pacjax.sweeps.grid import Config
 from pacjax.sweeps.plan import make_plan
@@ -23,6 +24,7 @@ from pacjax.sweeps.store import open_store
 
 # Told how many blocks are missing, it gives a context in which to report progress.
 Display = Callable[[int], contextlib.AbstractContextManager[Progress | None]]
+_FIGURE_WRITERS = [f"matplotlib.backends.backend_{kind}" for kind in ("agg", "pdf", "svg")]
 
 
 def sweep(
@@ -71,12 +73,25 @@ def run_sweep(
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out)
         store = stack.enter_context(open_store(folder, plan, environment))
         blocks = store.missing()
+        if out is not None:
+            # Compiled code leaves the interpreter free, so loading the report's libraries meanwhile costs no time.
+            loader = stack.enter_context(ThreadPoolExecutor(1))
+            loading = loader.submit(_publisher)
         with display(len(blocks)) as progress:
             if client is None:
                 run_here(store, blocks, progress)
             else:
                 run_on_cluster(client, store, blocks, progress)
+        publish = None if out is None else loading.result()
         results = collect(store)
-        if out is not None:
+        if publish is not None:
             publish(results, folder)
         return results
+
+
+def _publisher() -> Callable[[xr.Dataset, Path], None]:
+    from pacjax.report.publish import publish
+
+    for name in _FIGURE_WRITERS:
+        importlib.import_module(name)
+    return publish

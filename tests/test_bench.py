@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import pacjax as pj
-from benchmarks import growth, hold, information, limits, numpy_loop, regret, speed, stock_nuts
+from benchmarks import growth, hlo, hold, information, large, limits, numba_loop, regret, speed, stock_nuts
 from benchmarks import samplers as rivals
 from pacjax.bench import grids, measure, samplers
 from pacjax.bench.exact import Moments
@@ -115,14 +115,34 @@ def test_the_least_ess_sees_squares_and_the_support():
         assert [result["mean_error"], result["spread_error"]] == pytest.approx([0.25, 0.5], abs=4.5 / 2 / 400**0.5)
 
 
-@pytest.mark.parametrize("sampler", ["Gibbs", "HMC"])
-def test_the_numpy_loop_has_the_same_regret(sampler):
-    policy, horizon = pj.policies.PacOFU(pj.priors.L0(), getattr(pj.samplers, sampler)()), 150
-    market = market_for(policy.prior, 4)
-    ours = np.asarray(pj.simulate(jax.random.key(0), market, policy, horizon, 1024).regret[:, -1])
-    rng, problem = np.random.default_rng(0), speed.numpy_problem(market)
-    theirs = [numpy_loop.episode(problem, horizon, rng, hmc=sampler == "HMC") for _ in range(120)]
-    assert_mean(theirs, ours.mean(), standard_error(ours))
+@pytest.mark.parametrize("held", [0.0, 0.05])
+def test_the_numba_loop_has_the_same_regret(held):
+    policy, horizon = pj.policies.PacOFU(pj.priors.L0(), pj.samplers.Gibbs()), 150
+    market = market_for(policy.prior, 5)
+    ours = np.asarray(pj.simulate(jax.random.key(0), market, policy, horizon, 1024, hold=held).regret[:, -1])
+    assert_mean(
+        numba_loop.regrets(numba_loop.Problem.of(market), horizon, held, 120), ours.mean(), standard_error(ours)
+    )
+
+
+def test_the_steps_of_a_compiled_program_are_counted():
+    def program(matrix, turns):
+        def plain(_, vector):
+            return jax.lax.fori_loop(0, 7, lambda _, vector: matrix @ vector, vector)
+
+        def run(vector):
+            with jax.named_scope("plain_steps"):
+                vector = jax.lax.fori_loop(0, turns, plain, vector)
+            with jax.named_scope("refresh"):
+                return jax.lax.cond(vector[0] > 0, lambda: plain(0, plain(0, vector)), lambda: vector)
+
+        return jax.lax.while_loop(lambda vector: vector[1] > 0, run, matrix[0])
+
+    plain, refresh = hlo.step_costs(jax.jit(program).lower(jnp.ones((100, 100)), 3).compile().as_text())
+    assert (plain.waits, refresh.waits) == (1, 1)
+    # Beside each product there is a counter, and perhaps a copy.
+    assert 7 <= plain.operations < 5 * 7
+    assert [plain.bytes, refresh.bytes] == pytest.approx([7 * 4 * 100**2, 14 * 4 * 100**2], rel=0.1)
 
 
 @pytest.mark.parametrize(("library", "raw", "centred"), [("blackjax", False, True), ("NumPyro", True, False)])
@@ -156,18 +176,14 @@ def test_operations_and_random_numbers_are_counted():
 @pytest.mark.parametrize(
     ("script", "options", "last_row"),
     [
-        pytest.param(
-            speed,
-            "--seeds 2 --numpy-seeds 1",
-            "| Compilation",
-            marks=pytest.mark.skipif(sys.platform != "linux", reason="It pins processes to cores."),
-        ),
+        (speed, "--seeds 2 --large-products 3 --large-seeds 2", "| 3 | 2 | 0 |"),
+        (large, "--seeds 2", "Peak memory"),
         (rivals, "--draws 10 --warmup 20", "| pacjax gibbs"),
         (growth, "--periods 2", "Exponents in N"),
         (hold, "--seeds 2 --regret-seeds 2 --longest 100000", "T = 100,000 takes"),
         (limits, "--seeds 2 --matrix 16", "| hmc"),
     ],
-    ids=["speed", "samplers", "growth", "hold", "limits"],
+    ids=["speed", "large", "samplers", "growth", "hold", "limits"],
 )
 def test_the_scripts_run(capsys, script, options, last_row):
     script.main([*TINY, "--repeats", "1", *options.split()])

@@ -12,7 +12,7 @@ import pacjax as pj
 SOURCE = Path(pj.__file__).parent
 # A part of the package imports only those in its own entry and before it.
 PURE = [
-    "_errors _checks _compile _display _labels _numerics _random",
+    "_errors _batch_last _batched_values _checks _compile _display _labels _numerics _random",
     "markets noise generators",
     "inference priors samplers",
     "pricing policies radii theory",

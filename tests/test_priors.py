@@ -5,10 +5,12 @@ import functools
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import pacjax as pj
-from pacjax.inference.conditionals import basis
+from pacjax.bench.problems import Problem
+from pacjax.bench.samplers import Chains
+from pacjax.inference.conditionals import basis, panels
 from pacjax.inference.conditionals import column_sweep as sweep
 from pacjax.inference.priors import off_diagonal
 from pacjax.inference.transitions import rescaling
@@ -149,7 +151,7 @@ def test_simulation_based_calibration(prior, sampler, rescale):
 
 
 def without_occam_factor(curvature, variance):
-    return variance / (1 + variance * curvature), 0.0
+    return variance / (1 + variance * curvature), 1.0
 
 
 def nothing(*arguments):
@@ -189,7 +191,45 @@ def test_a_dropped_term_of_an_acceptance_ratio_is_noticed(monkeypatch, case, own
         assert calibration_p_value(sample, prior, rescale) < 2 * stats.norm.sf(LIMIT)
 
 
-@pytest.mark.parametrize("n_products", [2, 6])
+@pytest.mark.parametrize(
+    "case", [("l0", "gibbs", "none"), ("off-diagonal", "gibbs", "none"), ("l0", "gibbs", "clip")], ids="-".join
+)
+def test_a_sweep_in_panels_is_exact(monkeypatch, case):
+    """Three columns in two panels, so that the second is filled out. Under a rescaling it also runs backwards."""
+    monkeypatch.setattr(panels, "_WIDEST", 2)
+    sample, (prior, _, rescale) = build(*case), case
+    assert np.abs(importance_scores(sample, prior, rescale, 3)).max() < LIMIT
+    if case == ("l0", "gibbs", "none"):
+        prices, responses, (mean, square, _) = strong_data(prior, 0.01, 0.3)
+        draws, estimates = sample(prices, responses)
+        assert_mean((draws**2).mean(axis=1), square)
+        assert_mean(estimates.mean(axis=1), mean)
+
+
+def test_off_diagonal_estimates_have_the_mean_of_the_draws():
+    prices, responses = history(np.random.default_rng(4), THETA * [0.05, 1, 1], 20, 0.3)
+    draws, estimates = cached("off-diagonal", "gibbs", "none")(prices, responses)
+    assert_mean((estimates - draws).mean(axis=1), 0.0)
+
+
+def test_off_diagonal_supports_have_the_printed_law_of_sizes():
+    """At 20 products an eighth of the support is held at 0, and the move among those entries does the most."""
+    n, entries, empty = 20, 400, np.zeros((20, 20), "float32")
+    problem = Problem(empty[:1], empty[:1] + 2, empty[0] + 2, empty[0] + NOISE, None)
+    sampler = Chains("off-diagonal", "gibbs", problem, 128, 100)
+    sampler.warm_up()
+    stretch = sampler()
+    support, zero = np.asarray(stretch.support), np.asarray(stretch.theta) == 0
+    sizes, found = np.arange(n, entries + 1), support.sum(axis=(2, 3))
+    # Of the C(N², k) supports of size k, C(N² − N, k − N) hold the diagonal.
+    weights = special.softmax(special.gammaln(sizes + 1) - special.gammaln(sizes - n + 1) - 2 * np.log(sizes))
+    assert_mean(found.mean(axis=1), weights @ sizes)
+    assert_mean((found > 390).mean(axis=1), weights @ (sizes > 390))
+    below_floor = stats.beta(1 / n, 0.5 - 1 / n).cdf(np.exp(-40))
+    assert_mean((support & zero).sum(axis=(2, 3)).mean(axis=1), below_floor * (weights @ sizes - n))
+
+
+@pytest.mark.parametrize("n_products", [2, 6, 13])
 def test_off_diagonal_cross_effects_are_roots_of_gammas(n_products):
     draws = chains(pj.priors.OffDiagonal(scale=1.0), "gibbs", n_products)(*np.empty((2, 0, n_products)))[0]
     cross = draws[..., ~np.eye(n_products, dtype=bool)].reshape(N_CHAINS, -1)

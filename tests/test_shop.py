@@ -145,8 +145,9 @@ def test_the_sales_of_a_slow_product_are_not_taken_for_odd():
     np.testing.assert_allclose(shop.state.ledger.means.demand.value, demands.mean(axis=0), rtol=1e-5)
 
 
-def test_a_file_of_format_3_opens_whole():
-    shop = pj.Shop.load(STORED.with_name("shop-3.npz"), pj.policies.ValueOfInformation(max_deviation=0.1))
+@pytest.mark.parametrize("version", [3, 4])
+def test_a_file_with_a_horizon_and_no_noise_opens_whole(version):
+    shop = pj.Shop.load(STORED.with_name(f"shop-{version}.npz"), pj.policies.ValueOfInformation(max_deviation=0.1))
     ledger = shop.state.ledger
     assert (shop.periods, shop.products, ledger.told_noise, ledger.seller.horizon) == (2, ("tea", "cake"), None, 52)
     np.testing.assert_allclose(ledger.means.demand.value, [0.6, 0.3], rtol=1e-5)

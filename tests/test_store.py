@@ -30,7 +30,7 @@ CONFIG = {
 
 @pytest.fixture(autouse=True)
 def no_figures(monkeypatch):
-    monkeypatch.setattr(workflows, "publish", lambda results, folder: None)
+    monkeypatch.setattr(workflows, "_publisher", lambda: lambda results, folder: None)
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ import typer
 import pacjax
 from pacjax._errors import InputError
 from pacjax.cli import bench
-from pacjax.cli.common import BAD_INPUT, SYSTEM_ERROR, fail
+from pacjax.cli.common import BAD_INPUT, OWN_PROCESS, SYSTEM_ERROR, fail, rare_garbage_collection
 from pacjax.cli.sales import fit
 from pacjax.cli.sweeps import report, run
 
@@ -51,11 +51,11 @@ def main(arguments: list[str] | None = None) -> None:
     for stream in sys.stdout, sys.stderr:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), rare_garbage_collection():
         warnings.showwarning = _show_warning
         warnings.simplefilter("always", pacjax.HealthWarning)
         try:
-            app(arguments, prog_name="pacjax")
+            app(arguments, prog_name="pacjax", obj=OWN_PROCESS if arguments is None else None)
         except InputError as error:
             fail(f"error: {error}", BAD_INPUT)
         except OSError as error:

@@ -10,12 +10,13 @@ from typing import Annotated, Any, NoReturn
 import typer
 
 import pacjax
-from pacjax.cli.common import FAILED_SEEDS, SYSTEM_ERROR, cache_compilations, fail, option
+from pacjax.cli.common import FAILED_SEEDS, OWN_PROCESS, SYSTEM_ERROR, cache_compilations, fail, option, stored_programs
 
 _RESUME = "Finished blocks are kept: run the same command again to go on."
 
 
 def run(
+    context: typer.Context,
     config: Annotated[
         Path, typer.Argument(metavar="CONFIG", help="A TOML file, or the name of a bundled one, such as quickstart.")
     ],
@@ -39,7 +40,9 @@ def run(
     from pacjax.sweeps.runners import connected
     from pacjax.workflows import run_sweep
 
-    with _resumable(), connected(scheduler) as client:
+    # Where pacjax is called from Python, JAX may hold the programs already, and the code may have been changed.
+    programs = stored_programs() if context.obj == OWN_PROCESS else contextlib.nullcontext()
+    with _resumable(), programs, connected(scheduler) as client:
         if client is not None and not client.nthreads():
             print("Waiting for a worker to join the scheduler.", file=sys.stderr)
         results = run_sweep(config, out, overrides, client, _display)

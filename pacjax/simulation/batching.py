@@ -8,8 +8,8 @@ import jax
 
 from pacjax._batch_last import is_supported, map_in_turn, vmap_last
 
-# From so many seeds in a block, or so many entries in all its matrices, a slower compilation is soon repaid.
-_MANY_SEEDS, _MANY_ENTRIES = 64, 12_800
+# With so many entries of Θ in a block, a slower compilation is repaid within some ten thousand periods.
+_MANY_ENTRIES = 12_000
 # Beyond so many products, one seed's rows fill a processor's vectors, and its matrices all of the cache.
 _MOST_PRODUCTS_SIDE_BY_SIDE = 40
 
@@ -25,8 +25,7 @@ class Batching(enum.Enum):
     @classmethod
     def suited_to(cls, platform: str, n_products: int, block_size: int) -> "Batching":
         """It depends on nothing else, so that neither does a seed's result."""
-        is_large = block_size >= _MANY_SEEDS or block_size * n_products**2 >= _MANY_ENTRIES
-        if platform != "cpu" or not is_large or not is_supported():
+        if platform != "cpu" or block_size * n_products**2 < _MANY_ENTRIES or not is_supported():
             return cls.SEEDS_FIRST
         return cls.SEEDS_LAST if n_products <= _MOST_PRODUCTS_SIDE_BY_SIDE else cls.ONE_AT_A_TIME
 

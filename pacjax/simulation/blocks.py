@@ -35,9 +35,9 @@ _FINAL = ("status", "certified", "optimal_revenue", "rising_at_limit")
 _LONGEST_CALL = 2000
 # Calls hold the interpreter's lock for a while, so each serves several checkpoints.
 _STOPS_A_CALL = 8
-# A compiled program holds about 800 memory maps, and Linux ends a process at 65,530. Beyond this
+# A compiled program holds up to 2,000 memory maps, and Linux ends a process at 65,530. Beyond this
 # many programs all are dropped, and those still in use are compiled again.
-MAX_PROGRAMS = 32
+MAX_PROGRAMS = 24
 
 _compiling = threading.Lock()
 _programs: set[Hashable] = set()

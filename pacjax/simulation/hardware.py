@@ -56,10 +56,10 @@ def default_block_size(n_seeds: int, bytes_per_seed: int, hardware: Hardware) ->
     """The least power of two that gives each lane one block, unless that is too wide for the device.
 
     Each size is compiled anew, and powers of two keep them few. On an accelerator a block takes up to half of the
-    memory. On a CPU a block shares the fixed cost of each operation, which stops mattering by 64 seeds or with many
-    products.
+    memory. On a CPU a block shares the fixed cost of each operation, until its matrices outgrow the cache: at 64
+    seeds of 20 products.
     """
-    budget = min(16 * 2**20, 64 * bytes_per_seed) if hardware.memory is None else hardware.memory / 2
+    budget = min(11 * 2**20, 512 * bytes_per_seed) if hardware.memory is None else hardware.memory / 2
     fits = 2 ** max(0, math.floor(math.log2(budget / bytes_per_seed)))
     for_each_lane = 2 ** max(0, math.ceil(math.log2(n_seeds / hardware.lanes)))
     return min(for_each_lane, fits)

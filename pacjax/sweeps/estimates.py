@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 
 class Estimate(NamedTuple):
@@ -23,7 +23,7 @@ def mean(samples: np.ndarray) -> Estimate:
     if count < 2:
         return Estimate(samples[0] if count else unknown, unknown, unknown, unknown)
     value, error = samples.mean(axis=0), samples.std(axis=0, ddof=1) / np.sqrt(count)
-    margin = stats.t.ppf(0.975, count - 1) * error
+    margin = special.stdtrit(count - 1, 0.975) * error
     return Estimate(value, error, value - margin, value + margin)
 
 

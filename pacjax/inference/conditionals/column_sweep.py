@@ -19,7 +19,7 @@ from pacjax.inference.data.likelihood import Likelihood, Matrix, Vector
 
 # With a sign constraint, this share of rows moves without its own-price entry. Moves that drag
 # the own-price entry are all refused when the data press it against zero.
-_UNSHEARED_SHARE = 0.25
+_UNSHEARED_SHARE = 0.1
 
 
 class TwoVariances(NamedTuple):
@@ -94,8 +94,15 @@ class _Conditional(NamedTuple):
         variance = jnp.where(threshold < self.log_odds_at(slope), self.second, self.first)
         return slope * variance + normal * jnp.sqrt(variance)
 
-    def mean(self, slope: Array) -> Array:
-        return slope * (self.first + jax.nn.sigmoid(self.log_odds_at(slope)) * (self.second - self.first))
+    def mean(self, slope: Array, current: Array | None = None) -> Array:
+        """Of the entry, or of what `draw` proposes from the `current` choice."""
+        log_odds = self.log_odds_at(slope)
+        if current is None:
+            chance = jax.nn.sigmoid(log_odds)
+        else:
+            switch = jnp.exp(jnp.minimum(jnp.where(current, -log_odds, log_odds), 0.0))
+            chance = jnp.where(current, 1 - switch, switch)
+        return slope * (self.first + chance * (self.second - self.first))
 
 
 def _conditional(curvature: Array, choice: TwoVariances) -> _Conditional:
@@ -167,7 +174,9 @@ def _cross_steps(
         # Drawn as one long row, which fills a processor's vectors better than many short ones.
         normal_key, pick_key = jax.random.split(panel.key)
         normals = jax.random.normal(normal_key, (resting.size,)).reshape(resting.shape)
-        thresholds = logit(open_uniform(pick_key, (resting.size,))).reshape(resting.shape)
+        # Metropolis's rule, with the other variance always proposed, switches more often than a fresh choice would.
+        thresholds = jnp.log(open_uniform(pick_key, (resting.size,))).reshape(resting.shape)
+        thresholds = jnp.where(panel.choice.current, -thresholds, thresholds)
 
         def update(carry: tuple, inputs: tuple) -> tuple[Any, Any]:
             (values, own, explained), (index, data, old, conditional, normal, threshold, active) = carry, inputs
@@ -188,7 +197,9 @@ def _cross_steps(
         proposed, moved = proposals or (new, panel.enabled)
         second = jnp.where(moved, thresholds < conditional.log_odds_at(slopes), panel.choice.current)
         # The proposal's mean less the proposal has mean 0, and cancels most of the draw's noise.
-        correction = jnp.where(panel.enabled, conditional.mean(slopes) - proposed, 0.0)
+        correction = jnp.where(
+            panel.enabled, conditional.mean(slopes, panel.choice.current if sign else None) - proposed, 0.0
+        )
         columns = jax.lax.dynamic_update_slice_in_dim(columns, new, first, 0) if panels.count > 1 else new
         own_correction -= jnp.sum(shear * correction, axis=0)
         return (columns, own, explained, own_correction), (second, new + correction)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 from pacjax import _checks as check
 from pacjax._checks import Number
 from pacjax._numerics import with_diagonal
-from pacjax._random import gamma
+from pacjax._random import gamma, open_uniform
 from pacjax.inference.conditionals.column_sweep import TwoVariances, sweep
 from pacjax.inference.conditionals.entrywise import EntrywiseGaussian
 from pacjax.inference.data.likelihood import Likelihood, Matrix
@@ -24,10 +24,13 @@ _LOG_VARIANCE_FLOOR = -40.0
 
 
 class Mixture(NamedTuple):
-    """For N > 2, x = ±√Γ(1/N, 1) is N(0, b/2) given b ∼ Beta(1/N, ½ − 1/N). For N = 2, b = 1."""
+    """For N > 2, x = ±√Γ(1/N, 1) is N(0, b/2) given b ∼ Beta(1/N, ½ − 1/N). For N = 2, b = 1.
+
+    b spans many orders of magnitude, and its N-th `root` is nearly uniform. Outside the support it means nothing.
+    """
 
     support: Bool[Array, "products products"]
-    log_b: Matrix
+    root: Matrix
 
 
 class OffDiagonal(AbstractPrior):
@@ -56,13 +59,11 @@ class OffDiagonal(AbstractPrior):
         self.own_sign = check.choice("own_sign", default if own_sign is None else own_sign, ("negative", "positive"))
 
     def initial_structure(self, key: PRNGKeyArray, setting: Scales) -> Mixture:
-        # The size of the support mixes slowly, so start near where the prior has it.
-        support_key, b_key = jax.random.split(key)
-        support = jax.random.bernoulli(support_key, 0.1 if self.printed else 0.9, (setting.n_products,) * 2)
-        return Mixture(with_diagonal(support, True), _propose_log_b(b_key, setting.n_products))
+        # The support starts at about the size that the prior gives it.
+        return _propose(key, 0.1 if self.printed else 0.9, jnp.eye(setting.n_products, dtype=bool))
 
     def gaussian_given(self, structure: Mixture, setting: Scales) -> EntrywiseGaussian:
-        b = jnp.where(structure.log_b > _LOG_VARIANCE_FLOOR, jnp.exp(structure.log_b), 0.0)
+        b = jnp.where(structure.root > _least_root(setting.n_products), structure.root**setting.n_products, 0.0)
         if self.printed:
             variance = with_diagonal(b / 2, 1.0)
         else:
@@ -70,10 +71,32 @@ class OffDiagonal(AbstractPrior):
         sign = -1 if self.own_sign == "negative" else 1
         return EntrywiseGaussian(jnp.zeros_like(variance), jnp.where(structure.support, variance, 0.0), sign)
 
+    def resample_structure(self, key: PRNGKeyArray, draw: Draw, setting: Scales) -> Mixture:
+        """Which of the cross effects that are 0 are in the support, with a b below the floor, and which are outside.
+
+        The data cannot tell, so the size of the support takes long strides here. In the sweep it only creeps. The
+        share w of `inclusion_log_odds` is drawn with those choices summed out, which leaves a truncated Beta.
+        """
+        (support, root), n_products = draw.structure, setting.n_products
+        if self.printed or n_products <= 2:
+            return draw.structure
+        rate_key, share_key, member_key = jax.random.split(key, 3)
+        least = _least_root(n_products)
+        zero = with_diagonal(~support | (root <= least), False)
+        # Below the floor the root's density is flat.
+        hidden = least * _density_at_zero(n_products) * jnp.exp(-gamma(rate_key, 2.0) / jnp.sum(support))
+        share = jax.nn.sigmoid(inclusion_log_odds(share_key, ~zero)) / (1 - hidden)
+        chance = share * hidden / (1 - share + share * hidden)
+        uniform, redrawn = _uniforms(member_key, n_products), zero & (share < 1)
+        return Mixture(
+            jnp.where(redrawn, uniform < chance, support),
+            jnp.where(redrawn, least * jnp.minimum(uniform / chance, 1.0), root),
+        )
+
     def move_jointly(
         self, key: PRNGKeyArray, draw: Draw, setting: Scales, likelihood: Likelihood, step_fraction: Array | None
     ) -> tuple[Draw, Matrix]:
-        odds_key, rate_key, anchor_key, support_key, b_key, sweep_key = jax.random.split(key, 6)
+        odds_key, rate_key, anchor_key, rival_key, sweep_key = jax.random.split(key, 5)
         current, n_products = draw.structure, setting.n_products
         if self.printed:
             # Holding one entry, chosen at random, keeps the support from emptying. Given that
@@ -86,11 +109,12 @@ class OffDiagonal(AbstractPrior):
         # k^(−power) ∝ ∫ s^(power − 1) e^(−sk) ds, so given s it is one more factor on each entry's odds.
         rate = gamma(rate_key, power) / jnp.sum(current.support)
         chance = jax.nn.sigmoid(inclusion_log_odds(odds_key, current.support) - rate)
-        rival = Mixture(held | jax.random.bernoulli(support_key, chance, held.shape), _propose_log_b(b_key, n_products))
+        rival = _propose(rival_key, chance, held)
 
-        # Each entry chooses between its current state and the rival's, by Barker's rule.
+        # Each entry chooses between its current state and the rival's, by Metropolis's rule.
         gaussian = self.gaussian_given(current, setting)
-        log_odds = _log_weight(rival.log_b) - _log_weight(current.log_b)
+        new, old = (jnp.where(mixture.support, _log_weight(mixture.root), 0.0) for mixture in (rival, current))
+        log_odds = with_diagonal(new - old, 0.0)
         choice = TwoVariances(
             gaussian.variance, self.gaussian_given(rival, setting).variance, log_odds, jnp.zeros_like(held)
         )
@@ -105,19 +129,48 @@ class OffDiagonal(AbstractPrior):
         return {"support_size": jnp.sum(structure.support)}
 
 
-def _propose_log_b(key: PRNGKeyArray, n_products: int) -> Matrix:
-    """Kumaraswamy's distribution with the Beta's parameters: close to it, and drawn without a loop."""
-    shape = (n_products, n_products)
-    if n_products <= 2:
-        return jnp.zeros(shape)
-    exponent = jax.random.exponential(key, shape) / (0.5 - 1 / n_products)
-    tiny = jnp.finfo(exponent.dtype).eps ** 2
-    return n_products * jnp.log1p(-jnp.clip(jnp.exp(-exponent), tiny, 1 - jnp.sqrt(tiny)))
+def _second_shape(n_products: int) -> float:
+    return 0.5 - 1 / n_products
 
 
-def _log_weight(log_b: Matrix) -> Matrix:
-    """The Beta's log density less Kumaraswamy's, up to a constant."""
-    n_products = len(log_b)
+def _least_root(n_products: int) -> float:
+    return math.exp(_LOG_VARIANCE_FLOOR / n_products)
+
+
+def _density_at_zero(n_products: int) -> float:
+    """The root r has the density (1 − rᴺ)^(β − 1) N / B(1/N, β), where β is the Beta's second shape."""
+    return n_products * math.gamma(0.5) / (math.gamma(1 / n_products) * math.gamma(_second_shape(n_products)))
+
+
+def _uniforms(key: PRNGKeyArray, n_products: int) -> Matrix:
+    return open_uniform(key, (n_products**2,)).reshape(n_products, n_products)
+
+
+def _propose(key: PRNGKeyArray, chance: Array | float, held: Array) -> Mixture:
+    """Each entry is in the support by `chance`, or if it is `held`. Its root has the density β (1 − r)^(β − 1).
+
+    That needs no loop to draw. It also favours a large b more than the prior does, as data often do.
+    """
+    n_products, uniform = len(held), _uniforms(key, len(held))
+    chances = jnp.where(held, 1.0, chance)
     if n_products <= 2:
-        return jnp.zeros_like(log_b)
-    return -(0.5 + 1 / n_products) * jnp.log(jnp.expm1(log_b) / jnp.expm1(log_b / n_products))
+        return Mixture(uniform < chances, jnp.ones_like(uniform))
+    # Given that it is below the chance, the same number is uniform again.
+    return Mixture(
+        uniform < chances, 1 - jnp.exp(jnp.log(jnp.minimum(uniform / chances, 1.0)) / _second_shape(n_products))
+    )
+
+
+def _log_weight(root: Matrix) -> Matrix:
+    """The prior's log density of the root less that of `_propose`."""
+    n_products = len(root)
+    if n_products <= 2:
+        return jnp.zeros_like(root)
+    # (1 − rᴺ) / (1 − r) = 1 + r + … + rᴺ⁻¹, summed by doubling the number of terms, which nothing cancels in.
+    total, power = jnp.ones_like(root), root
+    for digit in bin(n_products)[3:]:
+        total, power = total * (1 + power), power**2
+        if digit == "1":
+            total, power = total + power, power * root
+    shape = _second_shape(n_products)
+    return (shape - 1) * jnp.log(total) + math.log(_density_at_zero(n_products) / shape)
