@@ -20,7 +20,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn, Literal
 
-from pacjax._batched_values import BatchedValues, called_by, scan_counts
+from pacjax._batched_values import BatchedValues, called_by, scan_counts, takes_least
 from pacjax._compile import knows_speed_options
 from pacjax._numerics import least_in_batch
 
@@ -151,7 +151,7 @@ class _Replay:
         batched = self.batched_values.of_operation(operation, given)
         if not any(given):
             return _values(_apply(operation, *arrays), batched)
-        if operation.params.get("name") == least_in_batch.__name__:
+        if takes_least(operation):
             return [_Value(least_in_batch(jnp.min(arrays[0])), False)]
         if _takes_diagonal(operation):
             entries = arrays[0].reshape(-1, *arrays[0].shape[2:])

@@ -8,8 +8,6 @@ from typing import Any, NamedTuple
 
 from jax.extend.core import JaxprEqn, Literal
 
-from pacjax._numerics import least_in_batch
-
 # For each of some values, whether it differs between members.
 Flags = tuple[bool, ...]
 
@@ -30,6 +28,11 @@ def called_by(operation: JaxprEqn) -> Call | None:
         index = next(index for index, names in enumerate(platforms) if names is None or "cpu" in names)
         return Call(settings["branches"][index], 1)
     return None
+
+
+def takes_least(operation: JaxprEqn) -> bool:
+    """Whether it calls `least_in_batch`, whose one result serves all members."""
+    return operation.params.get("name") == "least_in_batch"
 
 
 def scan_counts(scan: JaxprEqn) -> tuple[int, int]:
@@ -61,7 +64,7 @@ class BatchedValues:
 
     def of_operation(self, operation: JaxprEqn, given: Flags) -> Flags:
         name, settings, n_outputs = operation.primitive.name, operation.params, len(operation.outvars)
-        if not any(given) or settings.get("name") == least_in_batch.__name__:
+        if not any(given) or takes_least(operation):
             return (False,) * n_outputs
         if (call := called_by(operation)) is not None:
             return self.of_trace(call.trace, given[call.first_input :])

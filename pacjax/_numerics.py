@@ -106,6 +106,7 @@ def metropolis(key: Array, log_ratio: Float[Array, ""], proposed: T, current: T)
     return select(jax.random.uniform(key) < chance, proposed, current), chance
 
 
+# Jitted, so that `vmap_last` finds it in a trace by its name.
 @jax.jit
 def least_in_batch(count: Int[Array, ""]) -> Int[Array, ""]:
     """`count` itself, or under vmap the least over the batch: one number, which can steer a loop for all members."""

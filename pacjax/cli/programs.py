@@ -111,9 +111,9 @@ def _read(path: Path) -> Program | None:
     with contextlib.suppress(OSError):
         path.touch()
     _link_lapack()
-    parts, devices, places = pickle.loads(content)
+    (code, inputs, outputs), devices, places = pickle.loads(content)
     here = [device for device in jax.local_devices() if device.id in devices]
-    return _program(serialize_executable.deserialize_and_load(*parts, execution_devices=here), places)
+    return _program(serialize_executable.deserialize_and_load(code, inputs, outputs, execution_devices=here), places)
 
 
 @functools.cache

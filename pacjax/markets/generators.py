@@ -19,6 +19,8 @@ from pacjax.markets.noise import AbstractNoise, Gaussian
 from pacjax.markets.price_sets import AbstractPriceSet, Box
 from pacjax.markets.seller import Seller, price_units
 
+_price_units = compiled(price_units)
+
 
 class AbstractGenerator(eqx.Module):
     """Call it with a key for a market, or hand it to `simulate` for a fresh market on every seed."""
@@ -69,7 +71,7 @@ class AbstractPaperGenerator(AbstractGenerator):
 
     def signal_to_noise(self) -> float:
         # Slopes are near −1, so the baseline is near twice the ordinary price.
-        units = np.asarray(price_units(self.seller.prices, self.seller.n_products), float)
+        units = np.asarray(_price_units(self.seller.prices, self.seller.n_products), float)
         return float(np.max(2 * units / np.asarray(self.seller.known_noise.scale, float)))
 
     @compiled

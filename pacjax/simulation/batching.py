@@ -31,5 +31,6 @@ class Batching(enum.Enum):
 
     def map(self, function: Callable[[Any], Any], seeds: Any) -> Any:
         """`function` of each seed. Arguments and results have the seeds on their first axis."""
-        forms = {Batching.SEEDS_FIRST: jax.vmap, Batching.SEEDS_LAST: vmap_last, Batching.ONE_AT_A_TIME: map_in_turn}
-        return forms[self](function)(seeds)
+        if self is Batching.SEEDS_FIRST:
+            return jax.vmap(function)(seeds)
+        return (vmap_last if self is Batching.SEEDS_LAST else map_in_turn)(function)(seeds)

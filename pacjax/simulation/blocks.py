@@ -31,8 +31,6 @@ Records = dict[str, Any]
 
 # Of these, only the value at the horizon is kept.
 _FINAL = ("status", "certified", "optimal_revenue", "rising_at_limit")
-# The host regains control after the work of this many plain steps, to report progress and to notice Ctrl-C.
-_LONGEST_CALL = 2000
 # Calls hold the interpreter's lock for a while, so each serves several checkpoints.
 _STOPS_A_CALL = 8
 # A compiled program holds up to 2,000 memory maps, and Linux ends a process at 65,530. Beyond this
@@ -105,7 +103,10 @@ def _calls(periods: np.ndarray, workload: Workload) -> Iterator[tuple[np.ndarray
     """The stops of each call of `advance_block`, padded to one length, and how many of them are checkpoints."""
     now, done = 0, 0
     while done < len(periods):
-        ahead, farthest = periods[done : done + _STOPS_A_CALL], workload.reach(now, _LONGEST_CALL, int(periods[-1]))
+        ahead, farthest = (
+            periods[done : done + _STOPS_A_CALL],
+            workload.reach(now, workload.steps_a_call, int(periods[-1])),
+        )
         reached = ahead[ahead <= farthest]
         end = int(reached[-1]) if len(reached) else farthest
         yield np.array([*reached, *[end] * (_STOPS_A_CALL - len(reached))]), len(reached)

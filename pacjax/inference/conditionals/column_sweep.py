@@ -167,7 +167,7 @@ def _cross_steps(
         within = jax.lax.dynamic_slice_in_dim(panel.ordered_scatter, first, panels.width, axis=1)
         shear, along, curvature, resting = jax.vmap(geometry)(panel.scatter, panel.own_scatter, panel.mean)
         conditional, resting = _conditional(curvature, panel.choice), resting + panel.cross
-        if panels.count > 1:
+        if panels.n_panels > 1:
             elsewhere = jnp.arange(len(columns), dtype=first.dtype) // panels.width != panel.number
             resting -= jnp.where(elsewhere[None], panel.ordered_scatter, 0.0) @ columns
         resting = resting * precision[None] + curvature * panel.old
@@ -200,7 +200,7 @@ def _cross_steps(
         correction = jnp.where(
             panel.enabled, conditional.mean(slopes, panel.choice.current if sign else None) - proposed, 0.0
         )
-        columns = jax.lax.dynamic_update_slice_in_dim(columns, new, first, 0) if panels.count > 1 else new
+        columns = jax.lax.dynamic_update_slice_in_dim(columns, new, first, 0) if panels.n_panels > 1 else new
         own_correction -= jnp.sum(shear * correction, axis=0)
         return (columns, own, explained, own_correction), (second, new + correction)
 
@@ -211,7 +211,7 @@ def _cross_steps(
     parts = jax.tree.map(
         panels.split, (*scatters, own_scatter, likelihood.mean, likelihood.cross.T, old, options, enabled)
     )
-    inputs = _Panel(jax.random.split(key, panels.count), jnp.arange(panels.count, dtype=jnp.uint32), *parts)
+    inputs = _Panel(jax.random.split(key, panels.n_panels), jnp.arange(panels.n_panels, dtype=jnp.uint32), *parts)
     (columns, own, _, own_correction), (second, estimate) = jax.lax.scan(
         sweep_panel, (panels.ordered(old), first_own, zeros, zeros), inputs
     )

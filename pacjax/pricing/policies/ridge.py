@@ -20,7 +20,7 @@ from pacjax.pricing.policies.base import AbstractLearner, Wait, after_growth, le
 from pacjax.pricing.radii import AbstractRadius, Guaranteed, checked_radius
 
 # The regression is made anew whenever the history has grown by this share. In between, it is updated recursively.
-_REFIT_SHARE = 0.005
+_REFIT_SHARE = 0.05
 # Own-price slopes have this share of the variance that they have in the priors. A ridge spreads a row's error over all
 # its cross effects, and with more it would blame the own slope for what a few strong links did. A known baseline
 # makes for a better guess.

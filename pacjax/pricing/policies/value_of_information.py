@@ -130,7 +130,8 @@ class ValueOfInformation(AbstractBayesian):
     def _price(self, key: PRNGKeyArray, state: State) -> Vector:
         (greedy, wanted, _, hold), seller = state.plan, state.ledger.seller
         # The plan is not revised before the next refresh, so until then the prices count as one long hold.
-        periods = jnp.maximum(hold, self.refresh * state.ledger.count.astype(float))
+        history = jnp.maximum(state.ledger.count, self.least_history(seller))
+        periods = jnp.maximum(hold, self.refresh * history.astype(float))
         sizes = jnp.sqrt(wanted / (periods * _PACE * (seller.n_products + 10)))
         move = most_novel_move(key, jnp.minimum(sizes, self._largest_move(seller, greedy)), state.ledger.root.value)
         price, explores = seller.prices.project(greedy + move), self.curiosity > 0
