@@ -248,7 +248,7 @@ class _Replay:
 
 
 class _ReplayOfOne(_Replay):
-    """A batch of one needs no axis. All that is left to do is to keep what is used twice."""
+    """A batch of one needs no axis. All that is left to do is to choose what is stored."""
 
     def __init__(self) -> None:
         super().__init__(1)
@@ -257,7 +257,9 @@ class _ReplayOfOne(_Replay):
         return value.array
 
     def _array_operation(self, operation: JaxprEqn, inputs: list[_Value]) -> list[Any]:
-        return _apply(operation, *(value.array for value in inputs))
+        results = _apply(operation, *(value.array for value in inputs))
+        # Arithmetic that XLA merges with a transpose takes ten times as long as the two apart.
+        return lax.optimization_barrier(results) if operation.primitive.name == "transpose" else results
 
 
 def _shape(name: Any) -> tuple[int, ...]:

@@ -23,7 +23,7 @@ _QUICK_OPTIONS = (
 # For long loops over the last axis, as `vmap_last` makes them.
 _SPEED_OPTIONS = (
     # XLA's own loops sum such arrays several times as fast as the library that it would call.
-    ("xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"),
+    ("xla_cpu_experimental_ynn_fusion_type", ""),
     # In order: keep barriers; do not merge a tiny loop into one kernel, which cannot hold a barrier; do not split
     # operations among threads, since each core has a block of its own; sum in one pass.
     (

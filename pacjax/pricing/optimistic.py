@@ -54,6 +54,12 @@ class Objective(eqx.Module):
     forecast: Forecast
     optimism: Optimism | None
     seller: Seller
+    # Of forecast revenue.
+    hessian: Matrix
+
+    def __init__(self, forecast: Forecast, optimism: Optimism | None, seller: Seller) -> None:
+        self.forecast, self.optimism, self.seller = forecast, optimism, seller
+        self.hessian = forecast.theta + forecast.theta.T
 
     def around(self, anchor: Vector) -> Callable[[Vector], tuple[Float[Array, ""], Vector]]:
         """The objective less forecast revenue at `anchor`, so that float32 can compare close prices, and its gradient.
@@ -61,12 +67,12 @@ class Objective(eqx.Module):
         The gradient is written out, since automatic differentiation would spend one more product with Θ on it.
         """
         (theta, level, centre), optimism, costs = self.forecast, self.optimism, self.seller.costs
-        hessian, response = theta + theta.T, theta @ (anchor - centre)
+        response = theta @ (anchor - centre)
         pull = response + (anchor - costs) @ theta
 
         def evaluate(price: Vector) -> tuple[Float[Array, ""], Vector]:
             step, margin = price - anchor, price - costs
-            bend = hessian @ step
+            bend = self.hessian @ step
             gain, gradient = jnp.sum(step * (level + pull + bend / 2)), level + pull + bend
             if optimism is None:
                 return gain, gradient
@@ -94,8 +100,8 @@ class Objective(eqx.Module):
 
     def curvature(self) -> Vector:
         """A diagonal bound on the curvature of forecast revenue, by Gershgorin's circles in price units."""
-        units, theta = price_units(self.seller.prices, self.seller.n_products), self.forecast.theta
-        bound = jnp.abs(theta + theta.T) @ units / units
+        units = price_units(self.seller.prices, self.seller.n_products)
+        bound = jnp.abs(self.hessian) @ units / units
         # Where revenue is flat, a step of about the whole price range is right.
         floor = jnp.max(jnp.abs(self.forecast.level) * units + self.seller.known_noise.scale * units) / units**2
         return self.seller.prices.projection_metric(jnp.where(bound > 0, bound, floor))
