@@ -17,6 +17,7 @@ from pacjax.report import plots, tables
 from pacjax.sweeps.summary import cell_results, scaling_table
 
 ROOT = Path(__file__).parent.parent
+TOPICS = "horizon", "size", "thousand", "smoothness", "printed", "coverage", "onset", "adaptive", "retail"
 
 
 def results_of(topic: str) -> list[xr.Dataset]:
@@ -62,18 +63,18 @@ def over_first(results: xr.Dataset) -> tables.TextTable:
 
 
 def main(topics: Sequence[str] = ()) -> None:
-    for topic in topics or ("horizon", "size", "smoothness", "printed", "coverage", "onset", "adaptive", "retail"):
+    for topic in topics or TOPICS:
         datasets = results_of(topic)
         for results in datasets:
             summary = pj.summarise(results)
             print(f"{topic}: {summary['market'][0]}", *tables.cautions(summary), sep="\n")
             own_table = {"coverage": coverage, "onset": onset, "retail": over_first}.get(topic)
             print_markdown(own_table(results) if own_table else tables.regrets(summary))
-            if topic == "size":
+            if topic in ("size", "thousand"):
                 print_markdown(tables.scaling(scaling_table(results)))
             elif not own_table:
                 print_markdown(tables.pairs(summary))
-        if topic in ("onset", "adaptive", "retail"):
+        if topic in ("thousand", "onset", "adaptive", "retail"):
             continue
         cells = [cell for results in datasets for cell in cell_results(results)]
         logarithmic = topic != "smoothness"

@@ -252,14 +252,21 @@ class _ReplayOfOne(_Replay):
 
     def __init__(self) -> None:
         super().__init__(1)
+        # Adding it changes no number, and behind a barrier XLA cannot know that.
+        self._zero = lax.optimization_barrier(jnp.asarray(-0.0, float))
 
     def spread(self, value: _Value, shape: tuple[int, ...] | None = None) -> Any:
         return value.array
 
     def _array_operation(self, operation: JaxprEqn, inputs: list[_Value]) -> list[Any]:
-        results = _apply(operation, *(value.array for value in inputs))
-        # Arithmetic that XLA merges with a transpose takes ten times as long as the two apart.
-        return lax.optimization_barrier(results) if operation.primitive.name == "transpose" else results
+        name, results = operation.primitive.name, _apply(operation, *(value.array for value in inputs))
+        if name == "transpose":
+            # Arithmetic that XLA merges with a transpose takes ten times as long as the two apart.
+            return lax.optimization_barrier(results)
+        if name in ("add", "sub") and results[0].ndim > 1 and results[0].dtype == self._zero.dtype:
+            # XLA cuts a sum of whole matrices into tiles, which is slower than its loop for one with a scalar in it.
+            return [lax.add(results[0], self._zero)]
+        return results
 
 
 def _shape(name: Any) -> tuple[int, ...]:

@@ -166,3 +166,16 @@ def test_float32_statistics_and_ridge_hold_over_200_000_periods_near_a_price_of_
     for error in np.asarray(ridge.theta.value) - exact, np.asarray(anew.theta) - exact:
         # Rounding moves the estimate by less than a hundredth of its own standard error, in every direction.
         assert np.sqrt(np.trace(error @ gram @ error.T)) < 0.01 * 0.5
+
+
+@pytest.mark.parametrize(
+    ("n_products", "refresh", "expected"),
+    [(2, 0.005, range(1, 41)), (30, 0.0, range(1, 41)), (30, 0.021, [*range(1, 9), 10, 12, 15, 18, 22, 27, 32, 37])],
+)
+def test_refreshes_of_a_young_history_are_spaced_by_the_size_of_the_network(n_products, refresh, expected):
+    policy, key = policies.PacOFU(priors.L0(), pj.samplers.Gibbs(), refresh=refresh), jax.random.key(0)
+    state, counts = policy.init(key, pj.Seller(n_products, pj.Box(0, 2), pj.noise.Gaussian(0.5), baseline=2.0)), [0]
+    for _ in range(40):
+        state = policy.update(key, state, np.ones(n_products), np.ones(n_products))
+        counts.append(int(policy.sampler_health(state).transitions))
+    assert list(np.flatnonzero(np.diff(counts)) + 1) == list(expected)

@@ -74,9 +74,10 @@ class Wait(NamedTuple):
 def after_growth(count: Int[Array, ""], share: Array | float, least: int = 0) -> Int[Array, ""]:
     """The number of periods when a history of `count` has grown by `share`, and by one at least. It cannot overflow.
 
-    A history shorter than `least` must grow by that share of `least`.
+    A history shorter than `least` must grow by that share of `least`, or by a quarter if that is less.
     """
-    growth = jnp.clip(share * jnp.maximum(count, least).astype(float), 1, 2**30).astype(int)
+    periods = count.astype(float)
+    growth = jnp.clip(jnp.maximum(share * periods, jnp.minimum(share * least, periods / 4)), 1, 2**30).astype(int)
     return count + jnp.minimum(growth, 2**31 - 1 - count)
 
 

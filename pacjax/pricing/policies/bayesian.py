@@ -1,7 +1,7 @@
 """Policies that keep a Markov chain on the Gibbs posterior, warm from period to period."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -37,9 +37,6 @@ _CATCH_UP_REFRESHES = 60
 # The prior's scale, the noise and the ridge change slowly, and cost more than a transition. So they are learned anew
 # only when the history has grown by this share.
 _REFIT_SHARE = 0.2
-# One period says little about a large network. So for the spacing of refreshes, a history counts as at least this many
-# periods for each product.
-_LEAST_PERIODS_A_PRODUCT = 2
 
 
 class Belief(NamedTuple):
@@ -72,6 +69,9 @@ class AbstractBayesian(AbstractLearner):
     transitions: int = eqx.field(static=True)
     diagonal_probes: int = eqx.field(static=True)
     penalty: Float[Array, ""]
+    # One period says little about a large network. So for the spacing of refreshes, a history counts as at least this
+    # many periods for each product.
+    least_periods_a_product: ClassVar[int] = 2
 
     def _configure_posterior(self, prior: Any, sampler: Any, temperature: Any, rescale: Any, norm_bound: Any) -> None:
         self.prior, self.sampler = checked_prior(prior), checked_sampler(sampler)
@@ -147,7 +147,7 @@ class AbstractBayesian(AbstractLearner):
 
     def least_history(self, seller: Seller) -> int:
         """Refreshes are spaced as if there were at least so many periods."""
-        return _LEAST_PERIODS_A_PRODUCT * seller.n_products
+        return self.least_periods_a_product * seller.n_products
 
     def _refit(self, state: State) -> State:
         ledger, belief = state.ledger, state.belief
@@ -203,7 +203,8 @@ class PacOFU(AbstractBayesian):
         temperature: The C of λ = t / 2C as a multiple of σ², or "printed" for the paper's C₁.
         rescale: Z: "none", "clip" or "sphere" (the paper's).
         norm_bound: K ≥ ‖Θ‖. If given, optimistic revenue is capped by what such a Θ could earn.
-        refresh: The posterior is refreshed whenever the history has grown by this share. At 0, every period.
+        refresh: The posterior is refreshed whenever the history has grown by this share, or by this share of 8N
+            periods while it is shorter. At 0, every period.
         memory: The weight that Θ̂ keeps on earlier refreshes, to average out the chain's noise.
         transitions: Transitions of the chain in each refresh.
         diagonal_probes: For spectral priors: first learn each own-price slope from this many pairs
@@ -213,6 +214,8 @@ class PacOFU(AbstractBayesian):
     """
 
     radius: AbstractRadius
+    # Optimism explores between refreshes too, so it can wait longer than a policy that follows the draws.
+    least_periods_a_product: ClassVar[int] = 8
 
     def __init__(
         self,
