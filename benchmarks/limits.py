@@ -12,11 +12,14 @@ from jax.interpreters.partial_eval import dce_jaxpr
 
 import pacjax as pj
 from benchmarks.common import print_markdown, ranged, timing_options
+from pacjax._batched_values import called_by
 from pacjax._random import fast_key
 from pacjax.bench.measure import timed
 from pacjax.bench.problems import market_for
+from pacjax.pricing.policies.bayesian import _REFIT_SHARE
 from pacjax.report.bench import rounded
 from pacjax.report.tables import TextTable
+from pacjax.simulation.schedule import count_holds
 from pacjax.sweeps.settings import part_named
 
 # Each counts as one operation for each element, though a logarithm or a root takes many.
@@ -26,8 +29,11 @@ ARITHMETIC = {
 }
 
 
-def count(jaxpr: Any, share: float) -> Counter:
-    """Floating-point operations and random numbers, when each conditional's body runs `share` of the time."""
+def count(jaxpr: Any, *shares: float) -> Counter:
+    """Floating-point operations and random numbers on a CPU.
+
+    A conditional's body runs for the first of `shares` of the time, one inside it for the second, and so on.
+    """
     total: Counter = Counter()
     for equation in jaxpr.eqns:
         name, parameters = equation.primitive.name, equation.params
@@ -41,26 +47,28 @@ def count(jaxpr: Any, share: float) -> Counter:
             total["flops"] += max(shape.size for shape in shapes)
         elif name == "while":
             raise ValueError("A loop of unknown length cannot be counted.")
-        inner = parameters["branches"][-1:] if name == "cond" else parameters.values()
-        times = share if name == "cond" else parameters["length"] if name == "scan" else 1
+        inner, times, left = parameters.values(), parameters["length"] if name == "scan" else 1, shares
+        if (call := called_by(equation)) is not None:
+            inner = [call.trace]
+        elif name == "cond":
+            inner, times, left = parameters["branches"][-1:], shares[0], shares[1:]
         for body in (getattr(value, "jaxpr", value) for value in inner):
             if hasattr(body, "eqns"):
-                total.update({kind: times * amount for kind, amount in count(body, share).items()})
+                total.update({kind: times * amount for kind, amount in count(body, *left).items()})
     return total
 
 
 def work(market: pj.Market, policy: pj.policies.PacOFU, horizon: int) -> Counter:
     """Of one seed's average period."""
-    key, refreshes = jax.random.key(0), [1]
-    while (following := refreshes[-1] + max(1, int(policy.refresh * refreshes[-1]))) <= horizon:
-        refreshes.append(following)
+    key = jax.random.key(0)
+    refreshes, refits = (count_holds(share, horizon) for share in (float(policy.refresh), _REFIT_SHARE))
 
     def period(key: jax.Array, state: Any, best: jax.Array) -> Any:
         price = policy.price(key, state)
         return policy.update(key, state, price, market.demand(key, price)), market.regret(price, best)
 
     traced = jax.make_jaxpr(period)(key, policy.init(key, market.seller()), market.baseline).jaxpr
-    return count(dce_jaxpr(traced, [True] * len(traced.outvars))[0], len(refreshes) / horizon)
+    return count(dce_jaxpr(traced, [True] * len(traced.outvars))[0], refreshes / horizon, refits / refreshes)
 
 
 def rate(function: Callable[[], Any], amount: float) -> float:
@@ -71,13 +79,10 @@ def rate(function: Callable[[], Any], amount: float) -> float:
 def main(arguments: Sequence[str] | None = None) -> None:
     options = timing_options(__doc__, arguments, repeats=3, seeds=256, matrix=2048)
     n, side, key = options.products, options.matrix, fast_key(jax.random.key(0))
-    large, small = jax.random.normal(key, (side, side)), jax.random.normal(key, (32, n, n)) / n
+    large = jax.random.normal(key, (side, side))
     normals = jax.jit(lambda key: jax.random.normal(key, (side * side,)))
-    chained = jax.jit(lambda m: jax.lax.fori_loop(0, side, lambda _, v: 1 + jax.vmap(jnp.dot)(m, v), m[:, 0]))
     flops, numbers = rate(lambda: large @ large, 2 * side**3), rate(lambda: normals(key), side**2)
-    thin = rate(lambda: chained(small), 2 * small.size * side)
     print(f"Products of {side}² matrices: {rounded(flops / 1e9)} GFLOP/s.")
-    print(f"Matrix-vector products of size {n}, 32 at a time, on one core: {rounded(thin / 1e9)} GFLOP/s.")
     print(f"Normal numbers: {rounded(numbers / 1e6)} million a second.\n")
     market, rows = market_for(pj.priors.L0(), n), []
     for sampler in "gibbs", "hmc":

@@ -132,7 +132,6 @@ class _Replay:
         jaxpr = trace.jaxpr
         known = {name: _Value(array, False) for name, array in zip(jaxpr.constvars, trace.consts, strict=True)}
         known.update(zip(jaxpr.invars, arguments, strict=True))
-
         uses = Counter(name for operation in jaxpr.eqns for name in set(_variables(operation.invars)))
         uses.update(_variables(jaxpr.outvars))
 
@@ -158,7 +157,9 @@ class _Replay:
             return [_Value(lax.slice_in_dim(entries, 0, None, len(arrays[0]) + 1), True)]
         if (call := called_by(operation)) is not None:
             return self.run(call.trace, inputs[call.first_input :])
-        results = self._control_flow(operation, inputs, batched) or self._array_operation(operation, inputs)
+        results = self._control_flow(operation, inputs, batched)
+        if results is None:
+            results = self._array_operation(operation, inputs)
         if results is None:
             axes = [np.ndim(value.array) - 1 if value.batched else None for value in inputs]
             results = jax.vmap(lambda *members: _apply(operation, *members), axes, -1)(*arrays)
@@ -277,7 +278,8 @@ def _takes_diagonal(operation: JaxprEqn) -> bool:
     """`jnp.diag` of a square matrix. It gathers the entries one by one, where a slice with a stride serves."""
     if operation.params.get("name") != "_diag":
         return False
-    return _shape(operation.invars[0]) == 2 * _shape(operation.outvars[0])
+    source = operation.params["jaxpr"].jaxpr.debug_info.func_src_info
+    return "lax_numpy.py" in source and _shape(operation.invars[0]) == 2 * _shape(operation.outvars[0])
 
 
 def _in_three(values: list[_Value], n_first: int, n_second: int) -> tuple[list[_Value], ...]:

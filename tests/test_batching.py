@@ -19,6 +19,12 @@ REPLAYS = pytest.mark.parametrize("replay", [Batching.SEEDS_LAST, Batching.ONE_A
 SHARED = np.arange(9.0, dtype="float32").reshape(3, 3)
 
 
+@jax.jit
+def _diag(matrix):
+    """A user's function that shares the name of JAX's own."""
+    return matrix.sum(axis=1)
+
+
 def arrays(matrix, key):
     vector, index = matrix[1], jnp.argmax(matrix[0])
     return [
@@ -29,7 +35,7 @@ def arrays(matrix, key):
         (jnp.concatenate([matrix, SHARED], axis=1), jnp.stack([vector, SHARED[0]], axis=-1), *matrix),
         (matrix[index], jnp.asarray(SHARED)[index], matrix[:, np.array([2, 0])], vector.at[index].add(1.0)),
         (jax.random.normal(jax.random.split(key)[1], (2, 3)), jax.random.key_data(jax.random.fold_in(key, index))),
-        jnp.asarray(SHARED).sum(),
+        (jnp.asarray(SHARED).sum(), _diag(matrix)),
     ]
 
 
@@ -91,6 +97,10 @@ def test_the_least_of_a_batch_steers_one_loop_for_all():
     assert compiled_for_speed(_batch_last.vmap_last(count))(np.array([4, 2, 3])).tolist() == [6, 4, 5]
     jax.effects_barrier()
     assert sorted(map(int, seen)) == [0, 1]
+
+
+def test_a_diagonal_is_sliced_and_not_gathered():
+    assert "gather" not in str(jax.make_jaxpr(_batch_last.vmap_last(jnp.diag))(np.ones((2, 3, 3), "float32")))
 
 
 class Impatient(policies.AbstractPolicy):

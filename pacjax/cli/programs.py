@@ -5,7 +5,6 @@ by all that a trace depends on: the code, the machine, JAX's settings, and the a
 That holds for a command, which runs no code of the user's, and not for a Python session.
 """
 
-import collections
 import contextlib
 import functools
 import hashlib
@@ -52,8 +51,8 @@ class ProgramStore:
     """Calls functions through programs that it keeps in `folder`. If a file is damaged, it is written anew."""
 
     def __init__(self, folder: Path) -> None:
-        self._folder, self._lock = folder, threading.Lock()
-        self._loaded: collections.OrderedDict[Path, Program] = collections.OrderedDict()
+        self._folder, self._loading = folder, threading.Lock()
+        self._loaded: dict[Path, Program] = {}
 
     def __call__(self, function: Callable[..., Any], options: dict[str, Any], args: Any, kwargs: Any) -> Any:
         arrays, rest = eqx.partition((args, kwargs), eqx.is_array)
@@ -70,11 +69,13 @@ class ProgramStore:
             args, kwargs = eqx.combine(jax.tree.unflatten(structure, leaves), rest)
             return function(*args, **kwargs)
 
-        with self._lock:
-            program = self._loaded.pop(path, None) or _read(path) or _compile(of_leaves, leaves, options, path)
-            self._loaded[path] = program
-            if len(self._loaded) > MAX_PROGRAMS:
-                self._loaded.popitem(last=False)
+        # A thread whose program is loaded does not wait while another compiles.
+        if (program := self._loaded.get(path)) is None:
+            with self._loading:
+                program = self._loaded.get(path) or _read(path) or _compile(of_leaves, leaves, options, path)
+                self._loaded[path] = program
+                if len(self._loaded) > MAX_PROGRAMS:
+                    del self._loaded[next(iter(self._loaded))]
         return program(leaves)
 
 
