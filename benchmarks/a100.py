@@ -10,6 +10,7 @@ Counts are not timings. Nothing is run, and XLA tunes no kernel.
 
 import argparse
 import importlib
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -20,9 +21,7 @@ import numpy as np
 
 import pacjax as pj
 from benchmarks import hlo
-from benchmarks.common import print_markdown
 from pacjax import policies, priors, samplers
-from pacjax.report.tables import TextTable
 from pacjax.simulation import blocks
 from pacjax.simulation.episode import Experiment
 from pacjax.simulation.hardware import seed_bytes
@@ -120,8 +119,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--seeds", type=int, default=1024)
     options, card = parser.parse_args(arguments), absent_card()
     costs = [f"{step}: {what}" for step in ("Plain", "Refresh") for what in ("operations", "waits", "kB a seed")]
-    rows = [measure(card, name, n, options.seeds) for n in options.products for name in options.policy or POLICIES]
-    print_markdown(TextTable(["Policy", "N", *costs, "Memory, kB a seed", "… over the estimate"], rows, 2))
+    headers = ["Policy", "N", *costs, "Memory, kB a seed", "… over the estimate"]
+    rows = (measure(card, name, n, options.seeds) for n in options.products for name in options.policy or POLICIES)
+    # Each row takes half a minute, so it is printed as it comes.
+    for row in itertools.chain([headers, ["---"] * len(headers)], rows):
+        print(f"| {' | '.join(row)} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -69,6 +69,11 @@ class Ledger(eqx.Module):
     def guess(self) -> Scales:
         return Scales.of(self.seller, self.means)
 
+    @property
+    def keeps_ridge(self) -> bool:
+        """Whether the seller knew enough of the market's size to state the ridge for good."""
+        return self.told_noise is not None and self.seller.baseline is not None
+
     def likelihood(self, variance: Vector) -> Likelihood:
         return Likelihood.of(self.statistics, self.seller.baseline, variance)
 
@@ -104,7 +109,7 @@ class Ledger(eqx.Module):
             least_squares_noise(self.statistics, self.likelihood(self.noise**2), self.guess) if told is None else told
         )
         ledger, likelihood = self._with_noise(noise), self.likelihood(noise**2)
-        if told is None or self.seller.baseline is None:
+        if not self.keeps_ridge:
             ridge = learned_ridge(ledger.guess, likelihood, penalty)
             ledger = dataclasses.replace(ledger, ridge=ridge, root=Sum.of(root_of(likelihood, ridge)))
         regression = Regression.of(likelihood, ledger.guess.guessed_slope, ledger.ridge, ledger.root.value, start)

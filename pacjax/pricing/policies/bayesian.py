@@ -34,8 +34,8 @@ from pacjax.pricing.radii import AbstractRadius, Guaranteed, checked_radius
 _FIRST_CAUTION, _CAUTIOUS_PERIODS = 3.0, 5.0
 # Refreshes that bring a chain up to date with a whole history, and let Θ̂ forget what came before.
 _CATCH_UP_REFRESHES = 60
-# The prior's scale, the noise and the ridge change slowly, and cost more than a transition. So they are learned anew
-# only when the history has grown by this share.
+# With a known baseline and noise, the prior's scale changes slowly, and learning it costs more than a transition. So it
+# is learned anew only when the history has grown by this share.
 _REFIT_SHARE = 0.2
 
 
@@ -158,7 +158,10 @@ class AbstractBayesian(AbstractLearner):
 
     def _refresh(self, key: PRNGKeyArray, state: State) -> State:
         start_key, step_key = jax.random.split(key)
-        state = when(state.ledger.count >= state.belief.next_refit, self._refit, state)
+        if state.ledger.keeps_ridge:
+            state = when(state.ledger.count >= state.belief.next_refit, self._refit, state)
+        else:
+            state = self._refit(state)
         ledger, belief, kernel, chain = state.ledger, state.belief, self._kernel, state.belief.chain
         seller, scales = ledger.seller, dataclasses.replace(ledger.guess, multiples=belief.multiples)
         if state.probes is not None:

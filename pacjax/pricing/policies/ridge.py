@@ -20,7 +20,9 @@ from pacjax.pricing.policies.base import AbstractLearner, Wait, after_growth, le
 from pacjax.pricing.radii import AbstractRadius, Guaranteed, checked_radius
 
 # The regression is made anew whenever the history has grown by this share. In between, it is updated recursively.
-_REFIT_SHARE = 0.05
+_REFIT_SHARE = 0.005
+# For that purpose a history counts as at least this many periods for each product.
+_LEAST_PERIODS_A_PRODUCT = 8
 # Own-price slopes have this share of the variance that they have in the priors. A ridge spreads a row's error over all
 # its cross effects, and with more it would blame the own slope for what a few strong links did. A known baseline
 # makes for a better guess.
@@ -49,7 +51,8 @@ class Ridge(NamedTuple):
         share = _OWN_VARIANCE_SHARE if ledger.seller.baseline is None else _OWN_VARIANCE_SHARE_WITH_BASELINE
         own_variance = share * scales.own_variance / penalty
         own = regression.guess + evidence.mean_under(scales.own_slope - regression.guess, own_variance)
-        return Ridge(ledger, Sum.of(regression.given_own_slopes(own)), after_growth(ledger.count, _REFIT_SHARE))
+        next_refit = after_growth(ledger.count, _REFIT_SHARE, _LEAST_PERIODS_A_PRODUCT * len(own))
+        return Ridge(ledger, Sum.of(regression.given_own_slopes(own)), next_refit)
 
     @property
     def forecast(self) -> Forecast:
