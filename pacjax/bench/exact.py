@@ -58,7 +58,7 @@ def _over_supports(
         log_weights = sizes * np.log(float(prior.alpha))
     else:
         gaussian, (shares, weights) = (
-            prior.gaussian_given(Mixture(everything, jnp.zeros((n, n))), scales),
+            prior.gaussian_given(Mixture(everything, jnp.ones((n, n))), scales),
             _mixing_nodes(n),
         )
         log_weights = -2 * np.log(sizes)
