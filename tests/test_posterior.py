@@ -9,6 +9,7 @@ from blackjax import diagnostics
 from scipy import special
 
 import pacjax as pj
+from pacjax.bench.problems import Problem
 from pacjax.inference.diagnostics.convergence import ess_and_rhat
 from tests.chains import BASELINE, NOISE, SAMPLERS, history
 from tests.monte_carlo import assert_mean
@@ -27,7 +28,9 @@ def test_l0_matches_the_enumeration_of_supports(sampler, spread, temperature):
     prices, responses = history(np.random.default_rng(0), THETA, 80, spread)
     settings = KNOWN | SIZES | {"sampler": SAMPLERS[sampler](), "temperature": temperature}
     posterior = pj.sample_posterior(KEY, prices, BASELINE + responses, pj.priors.L0(), **settings)
-    components = reference.l0_components(2, 0.75, 0.3)
+    # The chain samples given the scale that these data support. test_scale.py checks that scale.
+    problem = Problem(prices, BASELINE + responses, np.full(2, BASELINE), np.full(2, NOISE), None)
+    components = reference.l0_components(2, 0.75, 0.3, problem.posterior(temperature)[0].multiples)
     mean, square, inclusion = posteriors.exact(components, prices, responses, NOISE * temperature**0.5)
     draws = np.asarray(posterior.draws, float)
     assert_mean(draws.mean(axis=1), mean)

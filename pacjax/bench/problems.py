@@ -36,11 +36,13 @@ class Problem(NamedTuple):
     noise: np.ndarray
     features: np.ndarray | None
 
-    def posterior(self) -> tuple[Scales, Likelihood]:
+    def posterior(self, temperature: float = 1.0) -> tuple[Scales, Likelihood]:
         n_periods, n_products = self.prices.shape
         seller = Seller(n_products, Box(0.0, 2.0), Gaussian(self.noise), baseline=self.baseline, features=self.features)
         history = jnp.asarray(self.prices), jnp.asarray(self.demands), jnp.ones(n_periods)
-        model = model_of(seller, *history, jnp.ones(()), jnp.ones(()), learns_noise=False, own_range=False)
+        model = model_of(
+            seller, *history, jnp.full((), temperature, float), jnp.ones(()), learns_noise=False, own_range=False
+        )
         return model.scales, model.likelihood(model.scales.noise**2)
 
 

@@ -18,11 +18,15 @@ def _supports(n, size_weight, printed):
     return supports, weights / weights.sum()
 
 
-def l0_components(n, alpha, slab):
-    """The prior as a mixture of (weight, mean, covariance) on the flattened Θ."""
-    variances = np.where(np.eye(n), 0.25, slab**2)
+def l0_components(n, alpha, slab, multiples=(1.0, 0.0, 1.0)):
+    """The prior as a mixture of (weight, mean, covariance) on the flattened Θ.
+
+    `multiples` of the first guess are the mean and the spread of the own-price slopes', and the cross effects'.
+    """
+    own, spread, cross = (np.broadcast_to(np.asarray(x, float), n) for x in multiples)
+    variances = np.where(np.eye(n), (own**2 + spread**2) / 4 + spread**2, (slab * cross[:, None]) ** 2)
     return [
-        (weight, -np.eye(n).ravel(), np.diag((variances * support).ravel()))
+        (weight, -np.diag(own).ravel(), np.diag((variances * support).ravel()))
         for support, weight in zip(*_supports(n, lambda k: alpha**k, printed=False), strict=True)
     ]
 
