@@ -93,7 +93,7 @@ def test_stored_programs_are_used_again_and_a_damaged_one_is_replaced(config, in
         finish(process)
     written = [path for path in folder.glob("_[as]*") if path.stat().st_ino != before.get(path)]
     assert [path in starts for path in written] == [True]
-    assert pj.load_results(tmp_path)["regret"].equals(in_one_go["regret"].isel(seed=slice(4)))
+    assert (pj.load_results(tmp_path)["regret"].values == in_one_go["regret"].values[:, :4]).all()
 
 
 def test_killed_and_resumed_with_more_seeds_on_two_devices(config, in_one_go, tmp_path):
