@@ -8,7 +8,6 @@ That holds for a command, which runs no code of the user's, and not for a Python
 import contextlib
 import functools
 import hashlib
-import importlib.metadata
 import os
 import pickle
 import platform
@@ -26,8 +25,8 @@ from jax.experimental import serialize_executable
 
 from pacjax._files import atomic_path
 from pacjax.simulation.blocks import MAX_PROGRAMS
+from pacjax.sweeps.manifest import environment
 
-_LIBRARIES = ("jax", "jaxlib", "equinox", "blackjax", "optax", "numpy")
 # Beyond this, the programs that were used longest ago are removed.
 _MOST_BYTES = 500 * 10**6
 
@@ -42,8 +41,7 @@ def _code_and_machine() -> bytes:
     processor = Path("/proc/cpuinfo")
     lines = processor.read_text().splitlines() if processor.exists() else []
     features = next((line for line in lines if line.startswith(("flags", "Features"))), platform.node())
-    versions = [importlib.metadata.version(name) for name in _LIBRARIES]
-    described = sources, features, platform.platform(), sys.version, versions, os.environ.get("XLA_FLAGS")
+    described = sources, features, platform.platform(), sys.version, environment(), os.environ.get("XLA_FLAGS")
     return hashlib.sha256(pickle.dumps(described)).digest()
 
 

@@ -103,10 +103,8 @@ def _calls(periods: np.ndarray, workload: Workload) -> Iterator[tuple[np.ndarray
     """The stops of each call of `advance_block`, padded to one length, and how many of them are checkpoints."""
     now, done = 0, 0
     while done < len(periods):
-        ahead, farthest = (
-            periods[done : done + _STOPS_A_CALL],
-            workload.reach(now, workload.steps_a_call, int(periods[-1])),
-        )
+        ahead = periods[done : done + _STOPS_A_CALL]
+        farthest = workload.reach(now, workload.steps_a_call, int(periods[-1]))
         reached = ahead[ahead <= farthest]
         end = int(reached[-1]) if len(reached) else farthest
         yield np.array([*reached, *[end] * (_STOPS_A_CALL - len(reached))]), len(reached)

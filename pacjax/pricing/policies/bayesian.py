@@ -177,10 +177,8 @@ class AbstractBayesian(AbstractLearner):
         )
         weight = jnp.maximum(1 - self.memory, self.transitions / chain.health.transitions.astype(float))
         mean = belief.mean + weight * (jnp.mean(estimates, axis=0) - belief.mean)
-        draw, next_refresh = (
-            kernel.theta(chain.draw, scales),
-            after_growth(ledger.count, self.refresh, self.least_history(seller)),
-        )
+        draw = kernel.theta(chain.draw, scales)
+        next_refresh = after_growth(ledger.count, self.refresh, self.least_history(seller))
         return state._replace(belief=belief._replace(chain=chain, draw=draw, mean=mean, next_refresh=next_refresh))
 
     def _after_probes(self, state: State, price: Vector) -> Vector:
