@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pacjax.inference.priors.adaptive import describe_findings
+from pacjax.inference.posterior.findings import describe_findings
 from pacjax.report.tables import TextTable, decimals, interval, number
 from pacjax.sales.modelling.cautions import Caution
 from pacjax.sales.modelling.design import LINEAR

@@ -8,8 +8,10 @@ The number of slots M is drawn given the number of links k, with a chance g(M | 
 weight p(links) g(M | k) (M − k)! / M!, and the moves are Gibbs's for that. Summing the slots out gives p back, with no
 limit on k.
 
-M is k plus 0 to 2 + ⌊k/2⌋, and at least 5. The values in the first 8 slots are drawn together. A row whose links new
-data have shown to be far worse than none starts again without them, which under the posterior has a chance below e⁻⁴⁰.
+M is k plus 0 to 2 + ⌊k/2⌋, and at least 5. The values in the first 8 slots are drawn together. Then as many slots move
+as a row has on average, or all but 5 of the longest row's if that is more: the last moves would serve few rows, but a
+hub needs most of its own. A row whose links new data have shown to be far worse than none starts again without them,
+which under the posterior has a chance below e⁻⁴⁰.
 
 Slots serve from 200 products on, after any stretch, and from 48 on a fixed history or in a quiet market. A rescaling,
 the printed prior, and a fit whose products have their own periods or controls keep the cycle over columns.
@@ -17,17 +19,18 @@ the printed prior, and a fit whose products have their own periods or controls k
 
 import math
 from collections.abc import Callable
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
-from pacjax.core.numerics import running_sums, select, when
+from pacjax.core.numerics import select, when
 from pacjax.core.platforms import by_platform
 from pacjax.core.random import open_uniform
 from pacjax.inference.conditionals.column_cycle import Cycled
-from pacjax.inference.conditionals.sparse_rows import Rows, SparsePrior, SparseRows, Table, Unexplained
+from pacjax.inference.conditionals.sparse_rows import SparsePrior, SparseRows, Unexplained
+from pacjax.inference.conditionals.tables import Rows, Table, choose, entries, largest_or_zero, taken_from, with_entries
 from pacjax.inference.data.likelihood import Arrival, Likelihood, Matrix
 
 T = TypeVar("T")
@@ -39,6 +42,8 @@ _QUIET = 4.0
 # and in a policy such errors can feed on each other.
 _JOINT_SLOTS = 8
 _HOPELESS = 40.0
+# An entry is free to be chosen, is a link whose slot has yet to move, or is neither.
+_FREE, _WAITING, _MOVED = range(3)
 # An accelerator waits for the host at each turn of a loop of unknown length, so there one turn takes so many slots.
 SLOTS_A_TURN = 4
 # On a CPU, rows with like numbers of slots move together, in groups of about this many entries. A group stays in the
@@ -56,14 +61,16 @@ def serves(likelihood: Likelihood, step_fraction: Array | None) -> bool:
     return _may_serve(likelihood, step_fraction, fewest[likelihood.arrival])
 
 
-def if_quiet(
+def where_needed(
     likelihood: Likelihood, step_fraction: Array | None, signal_to_noise: Array, move: Callable[[T], T], state: T
 ) -> T:
-    """Make a `move` in slots before a cycle over columns, if the market is quiet and the network not small.
+    """Make a `move` in slots before a cycle over columns: if slots serve, or in a quiet market that is not small.
 
     There one price says so much that the first columns would make up for all that is new with false links. Moves of one
     entry cannot undo those, since each link then leans on the others.
     """
+    if serves(likelihood, step_fraction):
+        return move(state)
     return when(signal_to_noise > _QUIET, move, state) if _may_serve(likelihood, step_fraction, _MID_SIZED) else state
 
 
@@ -78,7 +85,7 @@ def cycle(
     linked: Bool[Array, "products products"],
     prior: SparsePrior,
 ) -> Cycled:
-    """Move every slot once, and then the diagonal. That of `linked` stays as it is."""
+    """Deal the links into slots, move those, and then the diagonal. That of `linked` stays as it is."""
     (count_key, rows_key), n_products = jax.random.split(key), len(theta)
     links = jnp.sum(linked, axis=1) - jnp.diag(linked)
     n_slots = jnp.maximum(links + jax.random.randint(count_key, links.shape, 0, _spare_choices(links)), _FEWEST_SLOTS)
@@ -118,6 +125,21 @@ def _chance_of_slots(n_slots: Array, links: Array) -> Array:
     return jnp.where(n_slots == _FEWEST_SLOTS, jnp.minimum(spare + 1, choices), spare < choices) / choices
 
 
+class _Dealt(NamedTuple):
+    """Some rows with their links in slots. An empty slot holds the row's own column, with a value of 0."""
+
+    # Without the diagonal.
+    theta: Table
+    status: Array
+    n_slots: Rows
+    # For each slot and row, the column less the row's own.
+    offsets: Int[Array, "slots rows"]
+    # False for a row that starts again, all of whose slots are then empty.
+    keeps: Bool[Array, " rows"]
+    links: Rows
+    left: Unexplained
+
+
 def _cycle_rows(
     key: PRNGKeyArray,
     regression: SparseRows,
@@ -127,75 +149,101 @@ def _cycle_rows(
     n_slots: Rows,
     slots_a_turn: int,
 ) -> Cycled:
-    """An empty slot holds the row's own column, with a value of 0."""
-    deal_key, joint_key, move_key, own_key = jax.random.split(key, 4)
-    likelihood, own = regression.whole, regression.rows
-    each, most = jnp.arange(len(own)), jnp.max(n_slots)
-    is_own = own[:, None] == jnp.arange(theta.shape[1])[None]
-    n_columns, theta = theta.shape[1], jnp.where(is_own, 0.0, theta)
-    columns = jnp.where(linked & ~is_own, jnp.arange(n_columns, dtype=own.dtype)[None], n_columns)
-    links = jnp.sum(columns < n_columns, axis=1, dtype=n_slots.dtype)
+    (deal_key, joint_key, move_key, own_key), own = jax.random.split(key, 4), regression.rows
+    is_own, slab = own[:, None] == jnp.arange(theta.shape[1])[None], prior.slab(own)
+    cross_effects = jnp.where(is_own, 0.0, theta), linked & ~is_own
+    dealt = _deal(deal_key, regression, prior, *cross_effects, n_slots, slots_a_turn)
+    dealt = _redraw_values(joint_key, regression, slab, dealt)
+    theta, is_link, estimate = _move(move_key, regression, prior, slab, dealt, slots_a_turn)
+    mean, spread = regression.own_given(theta)
+    return Cycled(
+        with_entries(theta, own, mean + spread * jax.random.normal(own_key, own.shape)),
+        jnp.where(is_own, linked, is_link),
+        with_entries(estimate, own, regression.own_given(estimate)[0]),
+    )
+
+
+def _deal(
+    key: PRNGKeyArray,
+    regression: SparseRows,
+    prior: SparsePrior,
+    theta: Table,
+    linked: Array,
+    n_slots: Rows,
+    slots_a_turn: int,
+) -> _Dealt:
+    likelihood, own, n_columns = regression.whole, regression.rows, theta.shape[1]
+    columns = jnp.where(linked, jnp.arange(n_columns, dtype=own.dtype)[None], n_columns)
+    each, links = jnp.arange(len(own), dtype="uint32"), jnp.sum(columns < n_columns, axis=1, dtype=n_slots.dtype)
 
     def deal(slot: Array, carry: tuple) -> tuple:
         """Fisher and Yates's shuffle: each link in turn, and then each gap, takes a random place of those so far."""
         offsets, last, left = carry
         last = jnp.min(jnp.where(columns > last[:, None], columns, n_columns), axis=1)
         column = jnp.where(last < n_columns, last, own)
-        point = open_uniform(jax.random.fold_in(deal_key, slot), own.shape) * (slot + 1).astype(theta.dtype)
+        point = open_uniform(jax.random.fold_in(key, slot), own.shape) * (slot + 1).astype(theta.dtype)
         place = jnp.where(slot < n_slots, jnp.minimum(point.astype(slot.dtype), slot), slot)
         offsets = offsets.at[slot].set(offsets[place, each]).at[place, each].set(column - own)
-        return offsets, last, left.less(likelihood, column, theta[each, column])
+        return offsets, last, left.less(likelihood, column, entries(theta, column))
 
-    # Each slot's column less the row's own.
-    offsets = jnp.zeros((2 * n_columns + _JOINT_SLOTS, len(own)), own.dtype)
-    data = Unexplained(likelihood.cross[own], likelihood.target[own])
-    offsets, _, left = _each_slot(most, slots_a_turn, deal, (offsets, jnp.full_like(own, -1), data))
+    offsets = jnp.zeros((3 * n_columns // 2 + _JOINT_SLOTS, len(own)), own.dtype)
+    data = Unexplained(taken_from(likelihood.cross, own), likelihood.target[own])
+    offsets, _, left = _each_slot(jnp.max(n_slots), slots_a_turn, deal, (offsets, jnp.full_like(own, -1), data))
 
     # In a policy, new data can show a row's links to be far worse than none. Gibbs's moves would make up for them with
     # ever larger ones, so such a row starts again. Under the posterior the chance of that is below exp(−_HOPELESS).
     gain = jnp.sum(theta * (regression.slopes(data) + regression.slopes(left)), axis=1) / 2
     keeps = ~(gain < -_HOPELESS - n_columns * jax.nn.softplus(prior.log_odds))
-    empty = jnp.zeros_like(theta), is_own & linked, jnp.zeros_like(links), data, jnp.full_like(n_slots, _FEWEST_SLOTS)
-    theta, linked, links, left, n_slots = jax.vmap(select)(keeps, (theta, linked, links, left, n_slots), empty)
+    empty = jnp.zeros_like(theta), jnp.zeros_like(links), data, jnp.full_like(n_slots, _FEWEST_SLOTS)
+    theta, links, left, n_slots = jax.vmap(select)(keeps, (theta, links, left, n_slots), empty)
+    status = jnp.where(columns < n_columns * keeps[:, None], _WAITING, _FREE).astype("int8")
+    return _Dealt(theta, with_entries(status, own, _MOVED), n_slots, offsets, keeps, links, left)
 
-    slab, first = prior.slab(own), own[:, None] + keeps[:, None] * offsets[:_JOINT_SLOTS].T
-    steps = regression.joint_step(joint_key, left, first, jnp.take_along_axis(theta, first, 1), slab)
-    theta = theta.at[each[:, None], first].add(steps)
+
+def _redraw_values(key: PRNGKeyArray, regression: SparseRows, slab: Table, dealt: _Dealt) -> _Dealt:
+    """Those in the first slots, all together."""
+    first = regression.rows[:, None] + dealt.keeps[:, None] * dealt.offsets[:_JOINT_SLOTS].T
+    steps, left = regression.joint_step(key, dealt.left, first, entries(dealt.theta, first), slab), dealt.left
     for columns, values in zip(first.T, steps.T, strict=True):
-        left = left.less(likelihood, columns, values)
+        left = left.less(regression.whole, columns, values)
+    return dealt._replace(theta=dealt.theta.at[jnp.arange(len(first))[:, None], first].add(steps), left=left)
 
-    occam = 1 / (1 + slab * regression.curvature)
+
+def _move(
+    key: PRNGKeyArray, regression: SparseRows, prior: SparsePrior, slab: Table, dealt: _Dealt, slots_a_turn: int
+) -> tuple[Table, Array, Table]:
+    """Empty and refill the slots in turn. Gives the cross effects, which of them are links, and their estimate."""
+    own, n_slots, occam = regression.rows, dealt.n_slots, 1 / (1 + slab * regression.curvature)
     variance, odds = slab * occam, jnp.exp(prior.log_odds) * jnp.sqrt(occam)
+    # No move changes a number of slots, so the posterior is the same however those decide how many are moved.
+    n_moves = jnp.maximum(-(-jnp.sum(n_slots) // len(own)), jnp.max(n_slots) - _FEWEST_SLOTS)
 
     def move(slot: Array, carry: tuple) -> tuple:
-        """Each link is in one slot, which moves once. So `theta` is only read, and `moved` only written."""
-        moved, taken, links, left, estimate = carry
-        uniforms = open_uniform(jax.random.fold_in(move_key, slot), (3, len(own)))
-        old, exists = own + keeps * offsets[slot], slot < n_slots
-        left, others = left.less(likelihood, old, -theta[each, old]), links - (old != own)
-        taken = taken.at[each, old].set(old == own)
+        """Each link is in one slot, which moves once at most. So `dealt` is only read, and `moved` only written."""
+        moved, status, links, slopes, last_refill, estimate = carry
+        uniforms = open_uniform(jax.random.fold_in(key, slot), (3, len(own)))
+        is_moved = slot < jnp.minimum(n_slots, n_moves)
+        old = own + (dealt.keeps & is_moved) * dealt.offsets[slot]
+        slopes = regression.slopes_after(slopes, last_refill, (old, -entries(dealt.theta, old)))
+        status, others = with_entries(status, old, jnp.where(old == own, _MOVED, _FREE)), links - (old != own)
 
-        slopes = regression.slopes(left)
-        means = slopes * variance
-        fits = jnp.where(taken, -jnp.inf, slopes * means / 2)
-        top = _largest_or_zero(fits)
+        fits = jnp.where(status == _FREE, slopes**2 * variance / 2, -jnp.inf)
+        top = largest_or_zero(fits)
         weights = jnp.exp(fits - top[:, None]) * odds
         empty = (n_slots - others) * _chance_of_slots(n_slots, others) / _chance_of_slots(n_slots, others + 1)
-        new, total = _choose(weights, uniforms, jnp.where(exists, empty * jnp.exp(-top), jnp.inf), own)
+        new, total = choose(weights, uniforms, jnp.where(is_moved, empty * jnp.exp(-top), jnp.inf), own)
 
-        drawn = means[each, new] + jnp.sqrt(2 * variance[each, new]) * jax.lax.erf_inv(2 * uniforms[2] - 1)
-        value, estimate = jnp.where(new == own, 0.0, drawn), estimate + weights * means * (1 / total)[:, None]
-        moved, taken = moved.at[each, new].set(value), taken.at[each, new].set(True)
-        return moved, taken, others + (new != own), left.less(likelihood, new, value), estimate
+        width, normal = entries(variance, new), math.sqrt(2) * jax.lax.erf_inv(2 * uniforms[2] - 1)
+        value = jnp.where(new == own, 0.0, entries(slopes, new) * width + jnp.sqrt(width) * normal)
+        moved, status = with_entries(moved, new, value), with_entries(status, new, _MOVED)
+        estimate += weights * slopes * (1 / total)[:, None]
+        return moved, status, others + (new != own), slopes, (new, value), estimate
 
-    start = jnp.zeros_like(theta), linked | is_own, links, left, jnp.zeros_like(theta)
-    theta, taken, _, _, estimate = _each_slot(most, slots_a_turn, move, start)
-    mean, spread = regression.own_given(theta)
-    return Cycled(
-        theta.at[each, own].set(mean + spread * jax.random.normal(own_key, own.shape)),
-        jnp.where(is_own, linked, taken),
-        estimate.at[each, own].set(regression.own_given(estimate)[0]),
-    )
+    zeros = jnp.zeros_like(dealt.theta)
+    start = zeros, dealt.status, dealt.links, regression.slopes(dealt.left), (own, zeros[:, 0]), zeros
+    moved, status, *_, estimate = _each_slot(n_moves, slots_a_turn, move, start)
+    unmoved = jnp.where(status == _WAITING, dealt.theta, 0.0)
+    return moved + unmoved, status != _FREE, estimate * variance + unmoved
 
 
 def _each_slot(n_slots: Array, slots_a_turn: int, step: Callable[[Array, tuple], tuple], start: tuple) -> tuple:
@@ -211,28 +259,3 @@ def _each_slot(n_slots: Array, slots_a_turn: int, step: Callable[[Array, tuple],
 
     with jax.named_scope("slots"):
         return jax.lax.fori_loop(0, -(-n_slots // slots_a_turn), step if slots_a_turn == 1 else turn, start)
-
-
-def _largest_or_zero(values: Table) -> Array:
-    """In each row. Floats above 0 are in the order of their bits, and a CPU compares integers ten times as fast."""
-    bits = jax.lax.bitcast_convert_type(values, f"int{8 * values.dtype.itemsize}")
-    return jax.lax.bitcast_convert_type(jnp.max(bits, axis=1, initial=0), values.dtype)
-
-
-def _choose(weights: Table, uniforms: Array, other: Array, otherwise: Rows) -> tuple[Rows, Array]:
-    """For each row, a column by its weight, or `otherwise` by the weight `other`. Also gives the total weight.
-
-    The columns lie in blocks of about √N, so that a choice need look into only one.
-    """
-    n_rows, n_columns = weights.shape
-    width = 8 * math.ceil(math.sqrt(n_columns) / 8)
-    # Merged with the padding, the exponentials would be worked out one by one.
-    blocks = jnp.pad(jax.lax.optimization_barrier(weights), [(0, 0), (0, -n_columns % width)]).reshape(
-        n_rows, -1, width
-    )
-    totals = other[:, None] + running_sums(jnp.sum(blocks, axis=2))
-    point = uniforms[0] * totals[:, -1]
-    block = jnp.sum(totals < point[:, None], axis=1)
-    inner = running_sums(blocks[jnp.arange(n_rows), block])
-    within = jnp.sum(inner < uniforms[1, :, None] * inner[:, -1:], axis=1)
-    return jnp.where(point > other, block * width + within, otherwise), totals[:, -1]

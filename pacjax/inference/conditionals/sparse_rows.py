@@ -11,11 +11,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from pacjax.core.platforms import by_platform
+from pacjax.inference.conditionals.tables import Rows, Table, entries, taken_from
 from pacjax.inference.data.likelihood import Likelihood, Vector
-
-# One index for each row, and a row of numbers for each.
-Rows = Int[Array, " rows"]
-Table = Float[Array, "rows products"]
 
 # A direction with less than this many roundings of its curvature left, once others are taken out, is not moved along.
 _LEAST_CURVATURE = 1000
@@ -39,8 +36,8 @@ class Unexplained(NamedTuple):
 
     def less(self, likelihood: Likelihood, columns: Rows, values: Array) -> "Unexplained":
         """With one more link in each row."""
-        cross = self.cross - values[:, None] * likelihood.scatter.at[columns].get(mode="promise_in_bounds")
-        return Unexplained(cross, self.target - values * likelihood.mean[columns])
+        cross = self.cross - values[:, None] * taken_from(likelihood.scatter, columns)
+        return Unexplained(cross, self.target - values * taken_from(likelihood.mean, columns))
 
 
 class SparseRows(NamedTuple):
@@ -63,7 +60,8 @@ class SparseRows(NamedTuple):
         )
         spread = own_variance * likelihood.scatter[rows, rows, None] + variance
         total = spread + own_variance * likelihood.weight * mean**2
-        return cls(likelihood, rows, likelihood.scatter[rows], own_mean, own_variance, variance, mean, spread, total)
+        scatter = taken_from(likelihood.scatter, rows)
+        return cls(likelihood, rows, scatter, own_mean, own_variance, variance, mean, spread, total)
 
     def _bend(self, scatter: Array, first: tuple[Array, ...], second: tuple[Array, ...]) -> Array:
         """Minus the second derivative in two cross effects. Each has its price's scatter with the own one, and mean."""
@@ -92,8 +90,21 @@ class SparseRows(NamedTuple):
 
     def slopes(self, left: Unexplained) -> Table:
         """Of the log likelihood, along each cross effect."""
-        own, residual = self._own_slope(left.cross[jnp.arange(len(self.rows)), self.rows], left.target)
+        own, residual = self._own_slope(entries(left.cross, self.rows), left.target)
         return (left.cross - own * self.scatter + residual * self.whole.mean[None]) * (1 / self.variance)
+
+    def slopes_after(self, slopes: Table, *changes: tuple[Rows, Array]) -> Table:
+        """The `slopes` once each of the `changes`, a column and a value for each row, is added to the cross effects."""
+        whole = self.whole
+        scatter = sum(values[:, None] * taken_from(whole.scatter, columns) for columns, values in changes)
+        with_own = sum(values[:, None] * entries(self.scatter, columns[:, None]) for columns, values in changes)
+        mean = sum(values[:, None] * taken_from(whole.mean, columns[:, None]) for columns, values in changes)
+        # By so much less are the results of `_own_slope`.
+        own = self.own_variance * (with_own + whole.weight * self.mean * mean) / self.total
+        residual = whole.weight * (mean * self.spread - self.own_variance * self.mean * with_own) / self.total
+        # XLA would work these out anew for each column.
+        own, residual, precision = jax.lax.optimization_barrier((own, residual, 1 / self.variance))
+        return slopes - (scatter - own * self.scatter + residual * whole.mean[None]) * precision
 
     def joint_step(
         self, key: PRNGKeyArray, left: Unexplained, columns: Int[Array, "rows links"], values: Array, slab: Table
@@ -102,8 +113,9 @@ class SparseRows(NamedTuple):
 
         Gaussian elimination makes the directions conjugate one by one, and each is then drawn on its own.
         """
-        with_own, slopes, slab = (jnp.take_along_axis(x, columns, 1) for x in (self.scatter, self.slopes(left), slab))
-        is_link, mean, identity = columns != self.rows[:, None], self.whole.mean[columns], jnp.eye(columns.shape[1])
+        with_own, slopes, slab = (entries(x, columns) for x in (self.scatter, self.slopes(left), slab))
+        is_link, identity = columns != self.rows[:, None], jnp.eye(columns.shape[1])
+        mean = taken_from(self.whole.mean, columns)
         # The axes are a link, the row, and another link.
         scatter = self.whole.scatter[columns.T[..., None], columns[None]]
         with_each = jax.vmap(lambda pairs, *one: self._bend(pairs, one, (with_own, mean)))

@@ -12,7 +12,7 @@ from pacjax.core import checks as check
 from pacjax.core.display import Indexed, batch_facts, named
 from pacjax.inference.data.likelihood import Matrix
 from pacjax.inference.diagnostics.convergence import LEAST_ESS, RHAT_LIMIT
-from pacjax.inference.priors.adaptive import describe_findings
+from pacjax.inference.posterior.findings import describe_findings
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -12,7 +12,6 @@ from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from pacjax.core import checks as check
@@ -193,7 +192,7 @@ class Adaptive(AbstractPrior):
         self, key: PRNGKeyArray, draw: Draw, setting: Setting, likelihood: Likelihood, step_fraction: Array | None
     ) -> tuple[Draw, Matrix]:
         """The share of strong links given their number, and then every entry with whether it is one."""
-        share_key, cycle_key, quiet_key = jax.random.split(key, 3)
+        share_key, cycle_key, swap_key = jax.random.split(key, 3)
         parts, n_products = draw.structure, len(setting.sizes)
         count = jnp.sum(parts.strong)
         shapes = jnp.stack([1.0 + count, self._rarity(setting) + n_products * (n_products - 1) - count])
@@ -201,17 +200,13 @@ class Adaptive(AbstractPrior):
         odds, shift = jnp.log(strong / weak), setting.basis @ parts.coefficients
         likelihood, values, is_strong = likelihood.less(shift), draw.values - shift, parts.strong
         small, large = (self._variance(kind, parts.small_size, setting) for kind in (False, True))
-        if slots.serves(likelihood, step_fraction):
-            cycle_key, swap_key = jax.random.split(cycle_key)
-            values, is_strong = self._swap_links(swap_key, Draw(parts, values), setting, likelihood, odds)
-        else:
-            values, is_strong = slots.if_quiet(
-                likelihood,
-                step_fraction,
-                setting.signal_to_noise,
-                lambda old: self._swap_links(quiet_key, Draw(parts, old[0]), setting, likelihood, odds),
-                (values, is_strong),
-            )
+        values, is_strong = slots.where_needed(
+            likelihood,
+            step_fraction,
+            setting.signal_to_noise,
+            lambda old: self._swap_links(swap_key, Draw(parts, old[0]), setting, likelihood, odds),
+            (values, is_strong),
+        )
         options = TwoVariances(small, large, with_diagonal(jnp.full(values.shape, odds), -jnp.inf), is_strong)
         cycled = cycle(cycle_key, likelihood, values, setting.own_mean, options, 0, step_fraction)
         return Draw(parts._replace(strong=cycled.chose_second), cycled.theta + shift), cycled.estimate + shift
@@ -344,21 +339,3 @@ class Adaptive(AbstractPrior):
 
 def _basis_values(draw: Draw) -> Array:
     return jnp.append(jnp.diag(draw.values), draw.structure.coefficients)
-
-
-def describe_findings(structure: dict[str, Array], n_products: int) -> str | None:
-    """What draws of `Adaptive`'s structure say, in words, with 90% intervals. None for another prior's."""
-    if "strong_links" not in structure or "small_effects" not in structure:
-        return None
-
-    def about(name: str, form: str) -> str:
-        low, middle, high = np.quantile(np.asarray(structure[name], float), [0.05, 0.5, 0.95])
-        return f"{middle:{form}} ({low:{form}} to {high:{form}})"
-
-    found = (
-        f"About {about('strong_links', ',.0f')} of the {n_products * (n_products - 1):,} cross effects are strong "
-        f"links. The others vary by about {about('small_effects', '.1%')} of an own-price slope."
-    )
-    if "explained_by_features" in structure:
-        found += f" Features explain about {about('explained_by_features', '.0%')} of how cross effects differ."
-    return found

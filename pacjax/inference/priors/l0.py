@@ -86,7 +86,7 @@ class L0(AbstractPrior):
             if slots.serves(likelihood, step_fraction):
                 return in_slots(cycle_key, draw)
             signal = setting.typical_signal_to_noise
-            draw = slots.if_quiet(likelihood, step_fraction, signal, lambda draw: in_slots(quiet_key, draw)[0], draw)
+            draw = slots.where_needed(likelihood, step_fraction, signal, lambda old: in_slots(quiet_key, old)[0], draw)
         log_odds, (own_mean, variance) = jnp.full(draw.values.shape, odds), self._slab(setting)
         log_odds = log_odds if self.printed else with_diagonal(log_odds, jnp.inf)
         choice = TwoVariances(jnp.zeros_like(variance), variance, log_odds, draw.structure)

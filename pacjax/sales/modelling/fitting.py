@@ -15,8 +15,9 @@ from pacjax.core.errors import HealthWarning
 from pacjax.core.numerics import in_default_precision
 from pacjax.core.random import seed_key
 from pacjax.inference.data.assumptions import AUTO, AbstractAssumptions, Linear, LogLinear
+from pacjax.inference.posterior.findings import describe_findings
 from pacjax.inference.posterior.result import Posterior
-from pacjax.inference.priors.adaptive import Adaptive, describe_findings
+from pacjax.inference.priors.adaptive import Adaptive
 from pacjax.inference.priors.base import AbstractPrior, checked_prior
 from pacjax.inference.priors.l0 import L0
 from pacjax.inference.samplers.base import AbstractSampler

@@ -1,0 +1,59 @@
+"""Tables with a row for each of some products, and what is done to one entry in every row at once."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from pacjax.core.numerics import running_sums
+
+# One index for each row, and a row of numbers for each.
+Rows = Int[Array, " rows"]
+Table = Float[Array, "rows products"]
+
+
+def taken_from(array: Array, indices: Array) -> Array:
+    """`array[indices]` without the operations that check them. None may be negative or too large."""
+    return array.at[indices.astype("uint32")].get(mode="promise_in_bounds")
+
+
+def _places(table: Array, columns: Array) -> Array:
+    starts = jnp.arange(len(table), dtype="uint32") * table.shape[1]
+    return jnp.expand_dims(starts, range(1, columns.ndim)) + columns.astype("uint32")
+
+
+def entries(table: Array, columns: Array) -> Array:
+    """From each row, the entry in its own column, or those in its own row of `columns`."""
+    return taken_from(table.ravel(), _places(table, columns))
+
+
+def with_entries(table: Array, columns: Rows, values: Array | int) -> Array:
+    """With one entry of each row replaced."""
+    chosen = table.ravel().at[_places(table, columns)]
+    changed = chosen.set(jnp.asarray(values, table.dtype), mode="promise_in_bounds", unique_indices=True)
+    return changed.reshape(table.shape)
+
+
+def largest_or_zero(values: Table) -> Array:
+    """In each row. Floats above 0 are in the order of their bits, and a CPU compares integers ten times as fast."""
+    bits = jax.lax.bitcast_convert_type(values, f"int{8 * values.dtype.itemsize}")
+    return jax.lax.bitcast_convert_type(jnp.max(bits, axis=1, initial=0), values.dtype)
+
+
+def choose(weights: Table, uniforms: Array, other: Array, otherwise: Rows) -> tuple[Rows, Array]:
+    """For each row, a column by its weight, or `otherwise` by the weight `other`. Also gives the total weight.
+
+    A row is folded into about √N lanes. `uniforms[0]` chooses a lane, and `uniforms[1]` a column within it.
+    """
+    n_rows, n_columns = weights.shape
+    fewest = 4 * math.ceil(math.sqrt(n_columns) / 4)
+    n_lanes = min(range(fewest, 2 * fewest, 4), key=lambda count: -n_columns % count)
+    # Merged with the padding, the weights would be worked out one by one.
+    padded = jnp.pad(jax.lax.optimization_barrier(weights), [(0, 0), (0, -n_columns % n_lanes)])
+    totals = other[:, None] + running_sums(jnp.sum(padded.reshape(n_rows, -1, n_lanes), axis=1))
+    point = uniforms[0] * totals[:, -1]
+    lane = jnp.sum(totals < point[:, None], axis=1)
+    inner = running_sums(entries(padded, lane[:, None] + jnp.arange(0, padded.shape[1], n_lanes)[None]))
+    within = jnp.sum(inner < uniforms[1, :, None] * inner[:, -1:], axis=1)
+    return jnp.where(point > other, within * n_lanes + lane, otherwise), totals[:, -1]

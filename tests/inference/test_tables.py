@@ -1,0 +1,38 @@
+"""What is done to one entry in every row of a table, against NumPy."""
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+
+from pacjax.inference.conditionals.tables import choose, entries, largest_or_zero, with_entries
+from tests.support.monte_carlo import assert_mean
+
+TABLES = arrays(np.float32, (3, 5), elements=st.floats(allow_nan=False, allow_subnormal=False, width=32))
+
+
+@given(TABLES, arrays(np.int32, (3, 2), elements=st.integers(0, 4)))
+def test_each_row_is_read_and_written_in_its_own_columns(table, columns):
+    np.testing.assert_array_equal(jax.jit(entries)(table, columns), np.take_along_axis(table, columns, 1))
+    changed = jax.jit(with_entries)(table, columns[:, 0], 7)
+    np.testing.assert_array_equal(changed, np.where(np.arange(5) == columns[:, :1], 7, table))
+
+
+@given(TABLES)
+def test_floats_compared_by_their_bits_give_the_largest(table):
+    np.testing.assert_array_equal(jax.jit(largest_or_zero)(table), table.max(axis=1, initial=0))
+
+
+@pytest.mark.parametrize("n_columns", [1, 37])
+def test_a_column_is_chosen_by_its_weight_and_never_with_none(n_columns):
+    """37 columns leave the lanes uneven."""
+    rng, n_draws = np.random.default_rng(0), 20_000
+    weights = np.append(rng.uniform(0.5, 2, n_columns) * (np.arange(n_columns) % 3 != 1), 3.0)
+    rows, uniforms = np.tile(weights, (n_draws, 1)), rng.uniform(1e-7, 1, (2, n_draws))
+    chosen, totals = jax.jit(choose)(rows[:, :-1], uniforms, rows[:, -1], np.full(n_draws, n_columns))
+    counts = np.asarray(chosen)[:, None] == np.arange(len(weights))
+    np.testing.assert_allclose(totals, weights.sum(), rtol=1e-5)
+    assert not counts[:, weights == 0].any()
+    assert_mean(counts[:, weights > 0], weights[weights > 0] / weights.sum())
