@@ -1,10 +1,9 @@
 """The rival: `PacOFU(L0(), Gibbs())` with its defaults, as loops that Numba compiles, with a thread for each core.
 
 It has pacjax's savings: sufficient statistics, a rank-one update of V⁻¹, refreshes that thin out, holds, and in a large
-network prices by the stretch. It keeps the cycle over columns, which costs less than one over slots, but fails in a
-large and quiet market. It works in float64, and so needs no compensated sums. It does less than pacjax: it does not
-learn the prior's scale or the noise, retest limits or keep records, and it knows only a box of prices, no costs and a
-known baseline.
+network prices by the stretch and moves in slots. It works in float64, and so needs no compensated sums. It does less
+than pacjax: it does not learn the prior's scale or the noise, retest limits or keep records, and it knows only a box of
+prices, no costs and a known baseline.
 
 Matrices are stored by column of Θ, so that every inner loop runs over neighbouring numbers.
 """
@@ -13,14 +12,12 @@ import os
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
 import pacjax as pj
+from benchmarks import numba_slots
+from benchmarks.numba_slots import compiled, inlined
 from pacjax.pricing.stretch import stretch_length
-
-compiled = numba.njit(fastmath=True, nogil=True, error_model="numpy")
-inlined = numba.njit(fastmath=True, nogil=True, error_model="numpy", inline="always")
 
 ALPHA, SLAB, RADIUS, PENALTY, REFRESH, MEMORY, ASCENT_STEPS = 0.75, 0.3, 1.3, 0.05, 0.005, 0.75, 5
 LONGEST_STRETCH = 0.025
@@ -143,16 +140,14 @@ def play_stretch(
 
 @compiled
 def cycle(
-    draw: np.ndarray, gram: np.ndarray, cross: np.ndarray, prior: np.ndarray, out: np.ndarray, rng: np.random.Generator
+    draw: np.ndarray, sums: tuple, prior: np.ndarray, odds_for: float, out: np.ndarray, rng: np.random.Generator
 ) -> None:
     """Redraw every cross effect, with the own-price slopes integrated out. Leaves an estimate of Θᵀ in `out`.
 
-    `gram` and `cross` are divided by the noise's variance. `prior` holds the own-price slopes' means and precisions,
-    and each row's slab variance.
+    The `sums`, of ppᵀ and pDᵀ, are divided by the noise's variance. `prior` holds the own-price slopes' means and
+    precisions, and each row's slab variance. `odds_for` are the prior odds of a link.
     """
-    n = len(draw)
-    size = n + np.count_nonzero(draw)
-    odds_against = rng.gamma(n * n - size + 1.0) / (ALPHA * rng.gamma(size + 1.0))
+    (gram, cross), n, odds_against = sums, len(draw), 1 / odds_for
     own_variance, own_pull, slab = 1 / (np.diag(gram) + prior[1]), np.diag(cross) + prior[0] * prior[1], prior[2]
     left, estimate_left = own_pull - (draw * gram).sum(axis=0), own_pull.copy()
     fitted, means, variances, occam = np.empty(n), np.empty(n), np.empty(n), np.empty(n)
@@ -236,7 +231,12 @@ def episode(problem: Problem, horizon: int, hold: float, longest: int, rng: np.r
         if periods >= next_refresh:
             spacing = max(1.0, REFRESH * periods, min(REFRESH * 2 * n, periods / 4), (stretch > 1) * stretch * length)
             next_refresh, refreshes = periods + int(spacing), refreshes + 1
-            cycle(draw, gram, cross, prior, latest, rng)
+            size = n + np.count_nonzero(draw)
+            odds_for = ALPHA * rng.gamma(size + 1.0) / rng.gamma(n * n - size + 1.0)
+            if longest > 1:
+                numba_slots.cycle(draw, (gram, cross), prior, odds_for, latest, rng)
+            else:
+                cycle(draw, (gram, cross), prior, odds_for, latest, rng)
             share = max(1 - MEMORY ** np.sqrt(stretch), 1 / refreshes)
             for j in range(n):
                 total = 0.0
