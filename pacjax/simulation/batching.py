@@ -1,7 +1,7 @@
 """How the seeds of a block share a program: which axis they lie on, and what the compiler should aim for.
 
 - Seeds first is `jax.vmap`, with options that compile quickly. It serves on accelerators, inside a caller's `jit`, for
-  a user's own policy or changing market, and below 12,000 entries of Θ in a block.
+  a user's own policy or changing market, and for a block of up to 40 products with fewer than 12,000 entries of Θ.
 - Seeds last serves otherwise, up to 40 products. NumPy moves the seeds there once, before the first period.
 - One at a time is the same replay without that axis, so that one seed's matrices stay in the cache. It serves below 500
   products.
@@ -39,11 +39,11 @@ class Batching(enum.Enum):
     @classmethod
     def suited_to(cls, platform: str, n_products: int, block_size: int) -> "Batching":
         """It depends on nothing else, so that neither does a seed's result."""
-        if platform != "cpu" or block_size * n_products**2 < _MANY_ENTRIES or not is_supported():
+        if platform != "cpu" or not is_supported():
             return cls.SEEDS_FIRST
-        if n_products >= _FEWEST_PRODUCTS_IN_PLACE:
-            return cls.IN_PLACE
-        return cls.SEEDS_LAST if n_products <= _MOST_PRODUCTS_SIDE_BY_SIDE else cls.ONE_AT_A_TIME
+        if n_products > _MOST_PRODUCTS_SIDE_BY_SIDE:
+            return cls.ONE_AT_A_TIME if n_products < _FEWEST_PRODUCTS_IN_PLACE else cls.IN_PLACE
+        return cls.SEEDS_FIRST if block_size * n_products**2 < _MANY_ENTRIES else cls.SEEDS_LAST
 
     @property
     def axis(self) -> int:
