@@ -134,6 +134,27 @@ def test_planned_promotions_may_come_in_any_form(tmp_path):
         np.testing.assert_array_equal(entered.prices, [np.nan, 1.99, *[np.nan] * 4])
 
 
+@pytest.mark.parametrize("word", ["NA", "n/a", "-", "NULL"])
+@pytest.mark.parametrize(("cell", "price"), [("1,99", 1.99), ("", np.nan)])
+def test_a_word_for_no_value_in_a_plan_is_as_an_empty_cell(tmp_path, word, cell, price):
+    (tmp_path / "plan.csv").write_text(f"Product;deal;price\nb;yes;{cell}\nc;{word};{word}\n")
+    entered = Entered.of("planned", tmp_path / "plan.csv", SALES, NAMES)
+    assert entered.controls["deal"].tolist() == entered.promoted.tolist() == [0, 1, 0, 0, 0, 0]
+    np.testing.assert_array_equal(entered.prices, [np.nan, price, *[np.nan] * 4])
+
+
+@pytest.mark.parametrize("error", ["#REF!", "#DIV/0!", "#N/A", "Err:502"])
+def test_a_spreadsheets_error_in_a_plan_or_a_limit_does_not_pass_unseen(tmp_path, error):
+    (tmp_path / "plan.csv").write_text(f"product,price\nb,1.99\nc,{error}\n")
+    with pytest.raises(pj.InputError, match=f"price is '{error}'"):
+        Entered.of("planned", tmp_path / "plan.csv", SALES, NAMES)
+    (tmp_path / "limits.csv").write_text(f"product,low,high\nb,NA,9\nc,0.1,{error}\n")
+    _, notes = rules_of(limits=tmp_path / "limits.csv")
+    assert [note for note in notes if "spreadsheet" in note] == [
+        "The high limit of c is a spreadsheet's error, and was taken as none."
+    ]
+
+
 @pytest.mark.quick
 def test_a_category_is_entered_by_its_name():
     sales = read(

@@ -10,6 +10,7 @@ import pandas as pd
 
 from pacjax.core.errors import InputError, suggest
 from pacjax.sales.history import Sales
+from pacjax.sales.reading.amounts import NOT_GIVEN
 from pacjax.sales.reading.attributes import read_columns
 from pacjax.sales.reading.extras import NO, YES
 from pacjax.sales.reading.headers import mentions
@@ -141,6 +142,8 @@ def _numbers(name: str, cells: pd.Series) -> pd.Series:
         text = str(cell).strip().casefold()
         if re.fullmatch(f"{YES}|{NO}", text):
             return float(bool(re.fullmatch(YES, text)))
+        if re.fullmatch(NOT_GIVEN, text, re.IGNORECASE):
+            return np.nan
         if not np.isfinite(value := pd.to_numeric(text.removesuffix("%"), errors="coerce")):
             raise InputError(f"{name} is {cell!r} for {product!r}. Give a number, or yes or no.")
         return float(value)

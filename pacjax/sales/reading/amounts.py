@@ -17,8 +17,12 @@ import pyarrow.compute as pc
 from pacjax.sales.reading.cells import Column
 from pacjax.sales.reading.sheets import Sheet
 
-# How databases, statistics programs and spreadsheets write that a value is missing.
-MISSING = r"n[./]?a\.?|<na>|nan|nat|null|none|nil|missing|unknown|\\N|[-–—]+|\?|\.|#[a-z/0]+[!?]?|#+|err:[0-9]+"
+# How people, databases and statistics programs write that there is no value.
+NOT_GIVEN = r"n[./]?a\.?|<na>|nan|nat|null|nil|missing|unknown|\\N|[-–—]+|\?|\."
+# What a spreadsheet shows in place of a value that it could not work out.
+SHEET_ERROR = r"#[a-z/0]+[!?]?|#+|err:[0-9]+"
+# Of a control, "none" is a value.
+MISSING = f"{NOT_GIVEN}|none|{SHEET_ERROR}"
 # With no thousands separator, and no mark that could be one.
 _PLAIN = r"-?[0-9]{1,16}(?:[.,](?:[0-9]{1,2}|[0-9]{4,30}))?"
 _WORDS = "usd|eur|gbp|chf|cad|aud|nzd|jpy|cny|inr|sek|nok|dkk|pln|czk|huf|brl|mxn|zar|kr\\.?|zł|kč|ft|fr\\.|rs\\.?"

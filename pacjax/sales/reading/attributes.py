@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pacjax.core.errors import InputError, suggest
-from pacjax.sales.reading.amounts import read_amounts, rough_amounts
+from pacjax.sales.reading.amounts import NOT_GIVEN, SHEET_ERROR, read_amounts, rough_amounts
 from pacjax.sales.reading.clues import locate
 from pacjax.sales.reading.headers import header_score, matches
 from pacjax.sales.reading.rows import TOTAL, records_of
@@ -92,7 +92,9 @@ def read_columns(name: str, source: Any) -> dict[str, pd.Series]:
 
     def cells(place: int) -> Any:
         column = sheet.columns[place]
-        if rough_amounts(column) is None or not column.like(r"[^%]*[0-9][^%]*|").all():
+        for row in np.flatnonzero(column.like(SHEET_ERROR))[:1]:
+            raise sheet.error(row, f"{sheet.header[place]} is {column[row]!r}. Correct it, or empty it.")
+        if rough_amounts(column) is None or not column.like(f"[^%]*[0-9][^%]*|{NOT_GIVEN}|").all():
             return [column[row] for row in range(len(sheet))]
         return read_amounts(sheet, [place], None, [])[0].values
 
@@ -115,6 +117,9 @@ def read_limits(source: Any, products: list[str], notes: list[str]) -> np.ndarra
     given = [role for role in ("low", "high") if matches(table.sheet.header, role)] or ["low"]
     places = [locate(table.sheet, role, None, notes, "Call them 'low' and 'high'.") for role in given]
     _refuse_strangers(table, products)
+    for role, place in zip(given, places, strict=True):
+        if broken := [table.names[row] for row in np.flatnonzero(table.sheet.columns[place].like(SHEET_ERROR))]:
+            notes.append(f"The {role} limit of {listed(broken)} is a spreadsheet's error, and was taken as none.")
     limits = pd.DataFrame(_by_product(table, places, products, notes), columns=given).reindex(columns=["low", "high"])
     for index in np.flatnonzero((limits["low"] > limits["high"]) | (limits < 0).any(axis=1)):
         raise InputError(f"The limits of {products[index]!r} must satisfy 0 ≤ low ≤ high. Correct them.")
