@@ -12,7 +12,7 @@ from jax.extend import source_info_util
 
 from pacjax.core.checks import is_traced
 from pacjax.core.packing import Packed
-from pacjax.core.parts import snapshot
+from pacjax.core.parts import foreign_parts, snapshot
 from pacjax.core.platforms import for_this_machine
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -25,6 +25,8 @@ _QUICK_OPTIONS = (
     ("xla_backend_optimization_level", 1),
     ("xla_llvm_disable_expensive_passes", True),
 )
+# This halves it again, and the code runs three to eight times more slowly.
+_UNOPTIMISED_OPTIONS = (*_QUICK_OPTIONS, ("xla_backend_optimization_level", 0))
 # In order: keep barriers; do not merge a tiny loop into one kernel, which cannot hold a barrier; sum in one pass.
 _UNWANTED_PASSES = "cse_barrier_expander,small-while-loop-hoisting,tree_reduction_rewriter"
 # For long loops over the last axis, as `vmap_last` makes them. Each core has a block of its own, so no operation is
@@ -60,10 +62,9 @@ def _known(options: Options) -> Options:
 
 
 def _chosen(options: Options) -> Options:
-    """JAX's `jax_disable_most_optimizations` halves the time of compilation again, and triples that of a run."""
-    if jax.config.read("jax_disable_most_optimizations") and jax.default_backend() == "cpu":
-        return tuple(dict([*_known(options), *_known(_QUICK_OPTIONS), ("xla_backend_optimization_level", 0)]).items())
-    return _known(options)
+    """JAX's `jax_disable_most_optimizations` holds for every program. Of two values for one option, the later wins."""
+    overriding = _known(_UNOPTIMISED_OPTIONS) if jax.config.read("jax_disable_most_optimizations") else ()
+    return tuple(dict(_known(options) + overriding).items())
 
 
 def knows_speed_options() -> bool:
@@ -145,6 +146,12 @@ class _Arguments(Packed):
 def with_floats_as_arrays(tree: Any) -> Any:
     """Weakly typed ones, which take part in arithmetic as Python's floats do."""
     return jax.tree.map(lambda leaf: jax.device_put(leaf) if type(leaf) is float else leaf, tree)
+
+
+def compiled_for_brief_use(function: F) -> F:
+    """As `compiled`, for so little work that optimising it would never be repaid. A user's parts may do any amount."""
+    plain, optimised = compiled(function, _UNOPTIMISED_OPTIONS), compiled(function)
+    return cast(F, lambda *args: (optimised if foreign_parts(args) else plain)(*args))
 
 
 def compiled_for_speed(function: F, *, soon: bool = False) -> F:

@@ -44,6 +44,8 @@ MAX_PROGRAMS = 24
 
 # With less work than this in a block, about four seconds' worth, a slower compilation would not be repaid.
 _SHORT_WORK = 4 * 10**8
+# Markets with so few entries of Θ in all are drawn and solved in about a tenth of a second, even by unoptimised code.
+_FEW_ENTRIES = 2**14
 
 _listing, _beginning = threading.Lock(), threading.Lock()
 # For each program on each device, a lock that is held while it compiles, and whether that is over.
@@ -190,7 +192,8 @@ class Job:
                 return advance_block(experiment, schedule, block, stops, batching, is_short=self.is_short)
 
             def start() -> Block:
-                return start_block(source, experiment, key, seeds, self._all_periods)
+                is_small = self.block_size * self.seller.n_products**2 <= _FEW_ENTRIES
+                return start_block(source, experiment, key, seeds, self._all_periods, is_small=is_small)
 
             def ready(block: Block) -> Block:
                 return self._replayed(experiment, block).arranged(batching)

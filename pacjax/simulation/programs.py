@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 from jaxtyping import Array, PRNGKeyArray
 
-from pacjax.core.compilation import compiled, compiled_for_size, compiled_for_speed
+from pacjax.core.compilation import compiled, compiled_for_brief_use, compiled_for_size, compiled_for_speed
 from pacjax.core.derivatives import forward_mode_only
 from pacjax.markets.base import AbstractSource
 from pacjax.simulation import steps, stretches
@@ -30,21 +30,31 @@ class Block(NamedTuple):
         return self._replace(episodes=batching.arranged(self.episodes))
 
 
-@compiled
 def _open(source: AbstractSource, key: PRNGKeyArray, seeds: Any) -> Opening:
     return jax.vmap(lambda seed: Opening.of(source, key, seed))(seeds)
 
 
-@compiled
+_open_few, _open_many = compiled_for_brief_use(_open), compiled(_open)
+
+
+@compiled_for_brief_use
 def _start(experiment: Experiment, openings: Opening, horizon: Any) -> Block:
     episodes = jax.vmap(lambda opening: experiment.start(opening, horizon))(openings)
     stretch = episodes.progress.stretch
     return Block(Clock.at_start() if stretch is None else Clock.at_start(stretch.losses.shape[1]), episodes)
 
 
-def start_block(source: AbstractSource, experiment: Experiment, key: PRNGKeyArray, seeds: Any, horizon: Any) -> Block:
+def start_block(
+    source: AbstractSource,
+    experiment: Experiment,
+    key: PRNGKeyArray,
+    seeds: Any,
+    horizon: Any,
+    *,
+    is_small: bool = False,
+) -> Block:
     """All policies share the program that draws the markets and finds their best prices."""
-    return _start(experiment, _open(source, key, seeds), horizon)
+    return _start(experiment, (_open_few if is_small else _open_many)(source, key, seeds), horizon)
 
 
 @compiled

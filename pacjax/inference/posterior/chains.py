@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from pacjax.core import checks as check
-from pacjax.core.compilation import compiled, inside_transformation
+from pacjax.core.compilation import compiled_for_brief_use, inside_transformation
 from pacjax.core.numerics import select, strongly_typed
 from pacjax.core.progress import Report
 from pacjax.core.random import fast_key
@@ -68,7 +68,7 @@ def run_chains(
     return _posterior(chains.point.chain.health, chains.included, kept)
 
 
-@compiled
+@compiled_for_brief_use
 def _start(key: PRNGKeyArray, kernel: Kernel, model: Model, n_chains: int) -> _Chain:
     def start(key: PRNGKeyArray) -> _Chain:
         start_key, key = jax.random.split(key)
