@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from pacjax.core import checks as check
 from pacjax.core.batch_last import left_to_vmap
+from pacjax.core.derivatives import forward_mode_only
 from pacjax.core.numerics import Sum, in_default_precision, norm, strongly_typed, when
 from pacjax.core.packing import Packed
 from pacjax.core.parts import Sealed, foreign_parts, snapshot
@@ -80,7 +81,8 @@ class Progress(NamedTuple):
         return self._replace(
             price=price,
             loss=loss,
-            regret=self.regret.add(length * loss),
+            # From outside the loops, JAX would work through all of them for 20 s before it met the refusal.
+            regret=self.regret.add(length * forward_mode_only(loss)),
             feasible=self.feasible & seller.prices.contains(price),
             share_on_limit=share_on_limit(self.share_on_limit, seller.prices.on_limit(price), length),
             sales=None if self.sales is None else Sales(demand, rate, self.sales.revenue.add(length * rate)),
