@@ -105,7 +105,8 @@ def test_every_prior_follows_clear_data(prior):
         if theta is linked:
             prices[:, 1] = prices[:, 0] + rng.uniform(-0.2, 0.2, 400)
         demands = 100 + (prices - 10) @ theta.T + 2 * rng.normal(size=prices.shape)
-        options = {"sampler": samplers.Gibbs(), "features": [0, 0.3, 1], "thin": 10}
+        # A transition of Adaptive has five rounds.
+        options = {"sampler": samplers.Gibbs(), "features": [0, 0.3, 1], "thin": 2 if prior is priors.Adaptive else 10}
         own = np.einsum("cdii->cdi", pj.sample_posterior(KEY, prices, demands, prior(), **options).draws)
         # The paper's off-diagonal prior cannot hold a slope above 0.
         held = (np.diag(theta) < 0) | (prior is not priors.OffDiagonal)

@@ -110,8 +110,9 @@ def test_a_posterior_says_what_kind_of_market_it_found():
         demands = (
             np.asarray(market.baseline) + prices @ np.asarray(market.theta).T + 0.5 * rng.normal(size=prices.shape)
         )
-        options = {"features": features, "sampler": samplers.Gibbs(), "thin": 4}
-        posterior = pj.sample_posterior(KEY, prices, demands, priors.Adaptive(), **options)
+        posterior = pj.sample_posterior(
+            KEY, prices, demands, priors.Adaptive(), features=features, sampler=samplers.Gibbs()
+        )
         found[generator.__name__] = {name: float(np.median(draws)) for name, draws in posterior.structure.items()}
         assert "of the 132 cross effects are strong links" in str(posterior)
         assert "Features explain about" in str(posterior)

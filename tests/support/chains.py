@@ -115,8 +115,7 @@ def chains(prior, sampler, n_products, rescale="none", features=None, shared=Fal
             target = responses.sum(axis=1) / max(len(prices), 1)
         shared = *parts, np.full(n_products, NOISE**2)
         scatter, mean, weight, variance = (np.broadcast_to(x, (N_CHAINS, *np.shape(x))) for x in shared)
-        arrival = Arrival.ALL_AT_ONCE if scatter.ndim == 3 else Arrival.BY_THE_PRICE
-        likelihood = Likelihood(scatter, cross, mean, target, weight, variance, arrival=arrival)
+        likelihood = Likelihood(scatter, cross, mean, target, weight, variance)
         outputs = run(jax.random.split(jax.random.key(1), N_CHAINS), kernel, scales, likelihood, in_one_block, n_warmup)
         return [np.asarray(output[:, n_warmup:], float) for output in outputs]
 
