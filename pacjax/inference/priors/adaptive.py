@@ -232,9 +232,9 @@ class Adaptive(AbstractPrior):
     def _log_density(self, entries: Array, is_strong: bool, draw: Draw, setting: Setting) -> Callable[[Array], Array]:
         """Of the cross effects in `entries`, which are all strong or all not, as the log of the small size shifts."""
         chosen, small_size = with_diagonal(entries, False).astype(draw.values.dtype), draw.structure.small_size
-        # By way of each column's sum, which a CPU vectorises.
-        squares = jnp.sum(jnp.sum(chosen * divide(self._deviations(draw, setting), setting.sizes) ** 2, axis=0))
-        count = jnp.sum(jnp.sum(chosen, axis=0))
+        # By way of products with a vector, which a CPU takes far faster than sums.
+        ones, deviations = jnp.ones_like(chosen[0]), divide(self._deviations(draw, setting), setting.sizes)
+        squares, count = jnp.sum(ones @ (chosen * deviations**2)), jnp.sum(ones @ chosen)
         before = self._shares(is_strong, small_size, len(entries))
 
         def log_density(shift: Array) -> Array:
