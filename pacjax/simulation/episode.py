@@ -81,7 +81,7 @@ class Progress(NamedTuple):
         return self._replace(
             price=price,
             loss=loss,
-            # From outside the loops, JAX would work through all of them for 20 s before it met the refusal.
+            # Were reverse mode refused only outside the loops, JAX would first work through all of them, at length.
             regret=self.regret.add(length * forward_mode_only(loss)),
             feasible=self.feasible & seller.prices.contains(price),
             share_on_limit=share_on_limit(self.share_on_limit, seller.prices.on_limit(price), length),
