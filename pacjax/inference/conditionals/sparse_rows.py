@@ -97,11 +97,11 @@ class SparseRows(NamedTuple):
         """The `slopes` once each of the `changes`, a column and a value for each row, is added to the cross effects."""
         whole = self.whole
         scatter = sum(values[:, None] * taken_from(whole.scatter, columns) for columns, values in changes)
-        with_own = sum(values[:, None] * entries(self.scatter, columns[:, None]) for columns, values in changes)
-        mean = sum(values[:, None] * taken_from(whole.mean, columns[:, None]) for columns, values in changes)
-        # By so much less are the results of `_own_slope`.
-        own = self.own_variance * (with_own + whole.weight * self.mean * mean) / self.total
-        residual = whole.weight * (mean * self.spread - self.own_variance * self.mean * with_own) / self.total
+        with_own = sum(values * entries(self.scatter, columns) for columns, values in changes)
+        mean = sum(values * taken_from(whole.mean, columns) for columns, values in changes)
+        # The prior's mean cancels in a difference.
+        centred = self._replace(own_mean=jnp.zeros_like(self.own_mean))
+        own, residual = centred._own_slope(jnp.asarray(with_own), jnp.asarray(mean))
         # XLA would work these out anew for each column.
         own, residual, precision = jax.lax.optimization_barrier((own, residual, 1 / self.variance))
         return slopes - (scatter - own * self.scatter + residual * whole.mean[None]) * precision
