@@ -13,7 +13,8 @@ import pacjax as pj
 from benchmarks.common import print_markdown, timing_options
 from pacjax.bench.problems import market_for
 from pacjax.report.tables import TextTable
-from pacjax.sweeps.kinds import kinds, part_named
+from pacjax.sweeps.builder import part_named
+from pacjax.sweeps.kinds import kinds
 
 
 def quiet_copy(market: pj.Market, signal_to_noise: float, shift: float) -> pj.Market:
