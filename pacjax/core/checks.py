@@ -153,12 +153,20 @@ def overrides(part: object, base: type) -> None:
     """Raise if one of the part's methods cannot be called as the one that it overrides in `base`."""
     for name, method in vars(base).items():
         own = getattr(type(part), name, None)
-        if not name.startswith("_") and own is not method and inspect.isfunction(method) and inspect.isfunction(own):
-            arguments = list(inspect.signature(method).parameters)
-            try:
-                inspect.signature(own).bind(*arguments)
-            except TypeError:
-                raise InputError(f"{type(part).__name__}.{name} must take ({', '.join(arguments)}).") from None
+        is_overridden = own is not method and inspect.isfunction(method) and inspect.isfunction(own)
+        if is_overridden and not name.startswith("_") and not _can_stand_for(own, method):
+            arguments = ", ".join(inspect.signature(method).parameters)
+            raise InputError(f"{type(part).__name__}.{name} must take ({arguments}).")
+
+
+# Presets make their parts anew at each use.
+@functools.lru_cache(256)
+def _can_stand_for(own: Callable[..., Any], method: Callable[..., Any]) -> bool:
+    try:
+        inspect.signature(own).bind(*inspect.signature(method).parameters)
+    except TypeError:
+        return False
+    return True
 
 
 def _described(value: Any) -> str:

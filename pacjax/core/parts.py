@@ -30,10 +30,9 @@ def is_own(kind: type) -> bool:
 
 
 def _is_foreign(node: Any) -> bool:
-    if isinstance(node, Sealed):
-        return bool(node.snapshot)
-    data = isinstance(node, (*PLAIN, tuple, list, dict, jax.ShapeDtypeStruct)) or eqx.is_array(node)
-    return not data and not is_own(type(node))
+    if is_own(kind := type(node)):
+        return issubclass(kind, Sealed) and bool(node.snapshot)
+    return not (isinstance(node, (*PLAIN, tuple, list, dict, jax.ShapeDtypeStruct)) or eqx.is_array(node))
 
 
 def foreign_parts(tree: Any) -> list[Any]:
