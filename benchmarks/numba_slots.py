@@ -10,7 +10,7 @@ import numpy as np
 compiled = numba.njit(fastmath=True, nogil=True, error_model="numpy")
 inlined = numba.njit(fastmath=True, nogil=True, error_model="numpy", inline="always")
 
-FEWEST_SLOTS, JOINT_SLOTS, HOPELESS = 5, 8, 40.0
+FEWEST_SLOTS, JOINT_LINKS, HOPELESS = 5, 6, 40.0
 
 
 @inlined
@@ -48,10 +48,10 @@ def deal(own: int, links: int, n_slots: int, columns: np.ndarray, values: np.nda
 
 @inlined
 def redraw_values(row: tuple, gram: np.ndarray, slab: float, work: tuple, rng: np.random.Generator) -> None:
-    """Those in the first slots together, by a Cholesky factor."""
+    """Those of the first links together, by a Cholesky factor."""
     (own, n_slots, columns, values, slopes, shears), (root, steps, chosen), size = row, work, 0
-    for k in range(min(n_slots, JOINT_SLOTS)):
-        if columns[k] != own:
+    for k in range(n_slots):
+        if columns[k] != own and size < JOINT_LINKS:
             chosen[size], size = k, size + 1
     for a in range(size):
         column = columns[chosen[a]]
@@ -101,7 +101,7 @@ def cycle(
     diagonal, shears, slopes, variances = np.diag(gram).copy(), np.empty(n), np.empty(n), np.empty(n)
     odds, weights, estimate = np.empty(n), np.empty(n), np.empty(n)
     columns, values, bits = np.empty(2 * n + 8, np.int64), np.empty(2 * n + 8), weights.view(np.int64)
-    work = np.empty((JOINT_SLOTS, JOINT_SLOTS)), np.empty(JOINT_SLOTS), np.empty(JOINT_SLOTS, np.int64)
+    work = np.empty((JOINT_LINKS, JOINT_LINKS)), np.empty(JOINT_LINKS), np.empty(JOINT_LINKS, np.int64)
     all_slots = np.zeros(n, np.int64)
     for j in range(n):
         for i in range(n):

@@ -24,16 +24,19 @@ from jax.extend.core import JaxprEqn, Literal
 
 from pacjax.core.batched_values import LEFT_TO_VMAP, BatchedValues, called_by, scan_counts, takes_least
 from pacjax.core.compilation import knows_speed_options
+from pacjax.core.cpu_tuning import (
+    ELEMENTWISE,
+    hidden_zero,
+    is_worth_storing,
+    pending_after,
+    shape_of,
+    thin_product,
+    untiled,
+)
 from pacjax.core.numerics import least_in_batch
 
 T = TypeVar("T")
 
-_ELEMENTWISE = {
-    *("abs", "add", "add_any", "and", "ceil", "convert_element_type", "copy", "cos", "div", "eq", "erf", "erf_inv"),
-    *("erfc", "exp", "exp2", "expm1", "floor", "ge", "gt", "integer_pow", "is_finite", "le", "log", "log1p"),
-    *("logistic", "lt", "max", "min", "mul", "ne", "neg", "not", "or", "pow", "rem", "round", "rsqrt", "select_n"),
-    *("shift_left", "shift_right_logical", "sign", "sin", "sqrt", "square", "stop_gradient", "sub", "tanh", "xor"),
-}
 # These name their axes from the front, so one more at the back changes nothing.
 _ALONG_AXES = {
     *("argmax", "argmin", "concatenate", "cumsum", "reduce_and", "reduce_max", "reduce_min", "reduce_or"),
@@ -48,6 +51,8 @@ class _Value(NamedTuple):
 
     array: Any
     batched: bool
+    # How many elementwise operations lead to it from values that are stored.
+    pending: int = 0
 
 
 def _values(arrays: Sequence[Any], batched: Sequence[bool]) -> list[_Value]:
@@ -114,16 +119,6 @@ def _variables(names: Sequence[Any]) -> list[Any]:
     return [name for name in names if not isinstance(name, Literal)]
 
 
-def _is_worth_storing(operation: JaxprEqn, n_uses: int) -> bool:
-    """XLA would repeat arithmetic inside each operation that uses it, and it vectorises no sum that it has merged."""
-    name = operation.primitive.name
-    if name in ("dot_general", "reduce_sum"):
-        return math.prod(_shape(operation.invars[0])) > 1
-    return n_uses > 1 and (
-        name in _ELEMENTWISE | {"concatenate", "gather", "stack"} or called_by(operation) is not None
-    )
-
-
 def _stored(value: _Value) -> _Value:
     """Computed once and kept. Flags and single numbers are cheaper to compute again."""
     if not value.batched or not jnp.issubdtype(value.array.dtype, jnp.number) or not np.ndim(value.array):
@@ -142,6 +137,7 @@ class _Replay:
 
     def __init__(self, size: int) -> None:
         self.size, self.batched_values = size, BatchedValues()
+        self.zero = hidden_zero()
 
     def spread(self, value: _Value, shape: tuple[int, ...] | None = None) -> Any:
         """The array with the batch's axis, and with each member broadcast to `shape` if that is given."""
@@ -166,10 +162,15 @@ class _Replay:
             return _Value(name.val, False) if isinstance(name, Literal) else known[name]
 
         for operation in jaxpr.eqns:
+            inputs = [read(name) for name in operation.invars]
             with operation.ctx.manager:
-                results = self._evaluate(operation, [read(name) for name in operation.invars])
+                results = self._evaluate(operation, inputs)
             for name, result in zip(operation.outvars, results, strict=True):
-                known[name] = _stored(result) if _is_worth_storing(operation, uses[name]) else result
+                pending = (
+                    pending_after(operation, sum(value.pending for value in inputs), result.pending) * result.batched
+                )
+                is_stored = is_worth_storing(operation, shape_of(name), uses[name], pending)
+                known[name] = _stored(result) if is_stored else result._replace(pending=pending)
         return [read(name) for name in jaxpr.outvars]
 
     def _evaluate(self, operation: JaxprEqn, inputs: list[_Value]) -> list[_Value]:
@@ -230,11 +231,11 @@ class _Replay:
             return None
         name, settings = operation.primitive.name, operation.params
         first, *others = (value.array for value in inputs)
-        shape, shared = _shape(operation.outvars[0]), [not value.batched for value in inputs]
+        shape, shared = shape_of(operation.outvars[0]), [not value.batched for value in inputs]
         whole, last = (*shape, self.size), len(shape)
-        if name in _ELEMENTWISE:
-            return _apply(operation, *(self.spread(value, shape) for value in inputs))
-        if name in _ALONG_AXES:
+        if name in ELEMENTWISE:
+            return untiled(operation, _apply(operation, *(self.spread(value, shape) for value in inputs)), self.zero)
+        if name in _ALONG_AXES or name == "optimization_barrier":
             return _apply(operation, *map(self.spread, inputs))
         if name == "broadcast_in_dim":
             return [lax.broadcast_in_dim(first, whole, (*settings["broadcast_dimensions"], last))]
@@ -258,7 +259,7 @@ class _Replay:
     def _product(self, operation: JaxprEqn, inputs: list[_Value]) -> list[Any] | None:
         """A matrix product as a sum of elementwise products."""
         summed, paired = operation.params["dimension_numbers"]
-        shapes, dtype = [_shape(name) for name in operation.invars], operation.params["preferred_element_type"]
+        shapes, dtype = [shape_of(name) for name in operation.invars], operation.params["preferred_element_type"]
         n_terms = math.prod(shapes[0][axis] for axis in summed[0])
         is_plain = dtype is not None and all(value.array.dtype == dtype for value in inputs)
         if not 0 < n_terms <= _LONGEST_SUM or not is_plain:
@@ -276,29 +277,23 @@ class _Replay:
 
 
 class _ReplayOfOne(_Replay):
-    """A batch of one needs no axis. All that is left to do is to choose what is stored."""
+    """A batch of one needs no axis. All that is left to do is to steer the compiler."""
 
     def __init__(self) -> None:
         super().__init__(1)
-        # Adding it changes no number, and behind a barrier XLA cannot know that.
-        self._zero = lax.optimization_barrier(jnp.asarray(-0.0, float))
 
     def spread(self, value: _Value, shape: tuple[int, ...] | None = None) -> Any:
         return value.array
 
     def _array_operation(self, operation: JaxprEqn, inputs: list[_Value]) -> list[Any]:
-        name, results = operation.primitive.name, _apply(operation, *(value.array for value in inputs))
+        name, arrays = operation.primitive.name, [value.array for value in inputs]
+        if name == "dot_general" and (product := thin_product(operation, *arrays)) is not None:
+            return [product]
+        results = _apply(operation, *arrays)
         if name == "transpose":
             # Arithmetic that XLA merges with a transpose takes ten times as long as the two apart.
             return lax.optimization_barrier(results)
-        if name in ("add", "sub") and results[0].ndim > 1 and results[0].dtype == self._zero.dtype:
-            # XLA cuts a sum of whole matrices into tiles, which is slower than its loop for one with a scalar in it.
-            return [lax.add(results[0], self._zero)]
-        return results
-
-
-def _shape(name: Any) -> tuple[int, ...]:
-    return name.aval.shape
+        return untiled(operation, results, self.zero)
 
 
 def _takes_diagonal(operation: JaxprEqn) -> bool:
@@ -306,7 +301,7 @@ def _takes_diagonal(operation: JaxprEqn) -> bool:
     if operation.params.get("name") != "_diag" or len(operation.outvars) != 1:
         return False
     source = operation.params["jaxpr"].jaxpr.debug_info.func_src_info
-    return "lax_numpy.py" in source and _shape(operation.invars[0]) == 2 * _shape(operation.outvars[0])
+    return "lax_numpy.py" in source and shape_of(operation.invars[0]) == 2 * shape_of(operation.outvars[0])
 
 
 def _in_three(values: list[_Value], n_first: int, n_second: int) -> tuple[list[_Value], ...]:

@@ -6,16 +6,19 @@ from typing import Any, ParamSpec, Self, TypeVar, cast
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_batching import custom_vmap, sequential_vmap
 from jaxtyping import Array, Bool, Float, Int
 
-from pacjax.core.platforms import by_platform
+from pacjax.core.platforms import by_platform, set_apart
 from pacjax.core.random import seed_key
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 _LANCZOS_STEPS = 64
+# Sums of up to so many terms are quicker written out than left to a matrix library.
+FEW_TERMS = 8
 
 
 class Sum(eqx.Module):
@@ -30,8 +33,11 @@ class Sum(eqx.Module):
 
     def add(self, term: Array) -> "Sum":
         corrected = term - self.excess
-        value = self.value + corrected
-        return Sum(value, (value - self.value) - corrected)
+        old, excess = self.value, (self.value + corrected - self.value) - corrected
+        if jnp.ndim(old) > 1:
+            # With the excess found first, the value can change where it lies. XLA would otherwise copy it.
+            old, excess = set_apart((old, excess))
+        return Sum(old + corrected, excess)
 
 
 def factorisation(function: Callable[P, T]) -> Callable[P, T]:
@@ -62,6 +68,20 @@ def inverse_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
 def _inverse_cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
     return jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(matrix), identity, lower=True)
+
+
+def unmixing(gram: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The lower-triangular U with a diagonal of ones that makes U gram Uᵀ diagonal: Gram and Schmidt's method."""
+    size = len(gram)
+    if size > FEW_TERMS:
+        whitening = inverse_root(gram)
+        return whitening / jnp.diag(whitening)[:, None]
+    # Gaussian elimination beside the identity. Written out, it costs less than two calls of LAPACK.
+    rows, columns = np.indices((size, 2 * size))
+    both = jnp.where(columns < size, jnp.tile(gram, 2), columns == rows + size)
+    for k in range(size - 1):
+        both -= both[:, k : k + 1] * both[k : k + 1] / jnp.where(rows > k, both[k, k], jnp.inf)
+    return both[:, size:]
 
 
 def top_eigenvalue(matrix: Float[Array, "n n"]) -> Float[Array, ""]:
@@ -139,9 +159,10 @@ def with_diagonal(matrix: Array, diagonal: Array | float | bool) -> Array:
     return jnp.where(jnp.eye(size, dtype=bool), jnp.broadcast_to(diagonal, (size,))[:, None], matrix)
 
 
-def running_sums(values: Array) -> Array:
-    """Along a short last axis. A CPU makes this product several times as fast as `jnp.cumsum`."""
-    return values @ jnp.tri(values.shape[-1], dtype=values.dtype).T
+def running_sums(table: Array, axis: int) -> Array:
+    """Along a short axis. A CPU makes this product several times as fast as `jnp.cumsum`."""
+    earlier = jnp.tri(table.shape[axis], dtype=table.dtype)
+    return table @ earlier.T if axis else earlier @ table
 
 
 def select(condition: Bool[Array, ""], chosen: T, other: T) -> T:
@@ -178,7 +199,20 @@ def when(condition: Bool[Array, ""], function: Callable[[T], T], state: T) -> T:
     batch needs it.
     """
     anywhere = least_in_batch(jnp.where(condition, 0, 1)) == 0
-    return jax.lax.cond(anywhere, lambda old: select(condition, function(old), old), lambda old: old, state)
+    return jax.lax.cond(
+        anywhere, lambda old: select(_if_batched(condition), function(old), old), lambda old: old, state
+    )
+
+
+@custom_vmap
+def _if_batched(condition: Bool[Array, ""]) -> Bool[Array, ""]:
+    """Inside a branch that a lone member took, its `condition` is known to hold. XLA can then drop the selection."""
+    return jnp.ones_like(condition)
+
+
+@_if_batched.def_vmap
+def _each_condition(size: int, batched: Any, condition: Array) -> tuple[Array, bool]:
+    return condition, True
 
 
 def saturating_add(count: Int[Array, ""], more: Array | int) -> Int[Array, ""]:

@@ -18,8 +18,20 @@ def for_this_machine() -> contextlib.AbstractContextManager:
     return jax.default_device("cpu") if jax.default_backend() == "cpu" else contextlib.nullcontext()
 
 
+def _is_for_a_cpu() -> bool:
+    return jax.default_device.value == "cpu"
+
+
+def set_apart(tree: T) -> T:
+    """On a CPU, finish all of `tree` before any of it is used, and merge no work across it.
+
+    Only programs that are `compiled_for_speed` heed it. An accelerator does better to merge.
+    """
+    return jax.lax.optimization_barrier(tree) if _is_for_a_cpu() else tree
+
+
 def by_platform(*arguments: Any, cpu: Callable[..., T], default: Callable[..., T]) -> T:
     """As `lax.platform_dependent`, which always traces both forms."""
-    if jax.default_device.value == "cpu":
+    if _is_for_a_cpu():
         return cpu(*arguments)
     return jax.lax.platform_dependent(*arguments, cpu=cpu, default=default)

@@ -1,7 +1,9 @@
 """The benchmarks run, at a tiny size, and count what they say. Nothing here asserts a speed."""
 
+import importlib
 import json
 import os
+import pkgutil
 import subprocess
 import sys
 import warnings
@@ -11,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import benchmarks
 import pacjax as pj
 from benchmarks import (
     changing,
@@ -23,6 +26,7 @@ from benchmarks import (
     layout,
     limits,
     numba_loop,
+    numba_slots,
     regret,
     speed,
     stock_nuts,
@@ -33,6 +37,7 @@ from benchmarks import samplers as rivals
 from pacjax.bench import grids, measure, samplers
 from pacjax.bench.exact import Moments
 from pacjax.bench.problems import market_for
+from tests.inference import test_slots
 from tests.storage.test_market_file import STORED
 from tests.support.command import command
 from tests.support.monte_carlo import assert_mean, standard_error
@@ -144,6 +149,22 @@ def test_the_numba_loop_has_the_same_regret(held):
     )
 
 
+def test_the_numba_slots_have_the_exact_posterior():
+    prices, responses = test_slots.small_history(0.3, 0, 40)
+    sums, rng = (prices.T @ prices / 0.25, prices.T @ responses / 0.25), np.random.default_rng(0)
+    prior = np.outer([-1, 1 / test_slots.OWN_VARIANCE, test_slots.SLAB], np.ones(9))
+    draw, estimate, cycles = np.zeros((9, 9)), np.zeros((9, 9)), []
+    for _ in range(64 * 100):
+        numba_slots.cycle(draw, sums, prior, 1.0, estimate, rng)
+        cycles.append([estimate.T.copy(), np.eye(9) + (draw.T != 0)])
+    batches, (mean, _, chance) = (
+        np.reshape(cycles, (64, 100, 2, 9, 9)).mean(axis=1),
+        test_slots.enumerated(prices, responses, 1.0),
+    )
+    assert_mean(batches[:, 0], mean)
+    assert_mean(batches[:, 1], chance, 1e-4)
+
+
 def test_the_steps_of_a_compiled_program_are_counted():
     def program(matrix, turns):
         def plain(_, vector):
@@ -209,6 +230,11 @@ def test_operations_and_random_numbers_are_counted():
 def test_the_scripts_run(capsys, script, options, last_row):
     script.main([*TINY, "--repeats", "1", *options.split()])
     assert capsys.readouterr().out.strip().splitlines()[-1].startswith(last_row)
+
+
+@pytest.mark.parametrize("name", [module.name for module in pkgutil.iter_modules(benchmarks.__path__)])
+def test_every_script_finds_what_it_imports_and_says_what_it_does(name):
+    assert importlib.import_module(f"benchmarks.{name}").__doc__
 
 
 def test_the_scripts_for_curved_markets_and_large_files_run(capsys):

@@ -44,8 +44,16 @@ def arrays(matrix, key):
 
 def products(matrix, key):
     cube, long = matrix[:, :, None] * matrix[None, :, :2], jnp.tile(matrix[0], 30)
+    wide = jnp.tile(matrix, 30) / 30
     return [
         (matrix @ matrix[0], matrix[0] @ SHARED, SHARED @ matrix, matrix[0] @ matrix[1], long @ long),
+        (
+            wide @ long,
+            jnp.inner(wide, wide[:2]),
+            wide.T @ matrix,
+            matrix[0] @ wide,
+            jnp.tensordot(cube, matrix, (1, 0)),
+        ),
         (jnp.einsum("bij,bik->bjk", cube, cube[..., :1]), jnp.einsum("ijk,ji->k", cube, matrix)),
         (matrix[:, :0] @ matrix[:0], (matrix > 0) @ (matrix > 0), (matrix > 0).astype(int) @ jnp.arange(3)),
         (jnp.linalg.inv(matrix @ matrix.T + jnp.eye(3)), jax.grad(lambda x: jnp.sum(jax.nn.relu(x) @ x))(matrix)),

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from pacjax.inference.conditionals.tables import choose, entries, largest_or_zero, with_entries
+from pacjax.inference.conditionals.tables import added_to_entries, choose, entries, largest_or_zero, with_entries
 from tests.support.monte_carlo import assert_mean
 
 TABLES = arrays(np.float32, (3, 5), elements=st.floats(allow_nan=False, allow_subnormal=False, width=32))
@@ -15,9 +15,11 @@ TABLES = arrays(np.float32, (3, 5), elements=st.floats(allow_nan=False, allow_su
 
 @given(TABLES, arrays(np.int32, (3, 2), elements=st.integers(0, 4)))
 def test_each_row_is_read_and_written_in_its_own_columns(table, columns):
-    np.testing.assert_array_equal(jax.jit(entries)(table, columns), np.take_along_axis(table, columns, 1))
+    np.testing.assert_array_equal(jax.jit(entries)(table, columns.T).T, np.take_along_axis(table, columns, 1))
     changed = jax.jit(with_entries)(table, columns[:, 0], 7)
     np.testing.assert_array_equal(changed, np.where(np.arange(5) == columns[:, :1], 7, table))
+    counts = jax.jit(added_to_entries)(np.zeros((3, 5), "float32"), columns.T, np.ones((2, 3), "float32"))
+    np.testing.assert_array_equal(counts, np.sum(np.arange(5) == columns[..., None], axis=1))
 
 
 @given(TABLES)

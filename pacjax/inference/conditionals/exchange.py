@@ -76,7 +76,7 @@ def exchange(
         old = jnp.argmax(sizes, axis=1)
         size, old_bends = at(sizes, old)[:, 0], bend_with(old)
         gains, here, there = offers(now, old, old_bends)
-        totals = running_sums(_appeal(gains))
+        totals = running_sums(_appeal(gains), axis=1)
         new = jnp.minimum(jnp.sum(totals < uniforms[0, :, None] * totals[:, -1:], axis=1), len(theta) - 1)
 
         def swapped(matrix: Array) -> Array:

@@ -8,10 +8,10 @@ The number of slots M is drawn given the number of links k, with a chance g(M | 
 weight p(links) g(M | k) (M − k)! / M!, and the moves are Gibbs's for that. Summing the slots out gives p back, with no
 limit on k.
 
-M is k plus 0 to 2 + ⌊k/2⌋, and at least 5. The values in the first 8 slots are drawn together. Then as many slots move
-as a row has on average, or all but 5 of the longest row's if that is more: the last moves would serve few rows, but a
-hub needs most of its own. A row whose links new data have shown to be far worse than none starts again without them,
-which under the posterior has a chance below e⁻⁴⁰.
+M is k plus 0 to 2 + ⌊k/2⌋, and at least 5. The values of up to 6 links, taken at random, are drawn together. Then as
+many slots move as a row has on average, or all but 5 of the longest row's if that is more: the last moves would serve
+few rows, but a hub needs most of its own. A row whose links new data have shown to be far worse than none starts again
+without them, which under the posterior has a chance below e⁻⁴⁰.
 
 Slots serve from 200 products on, after any stretch, and from 48 on a fixed history or in a quiet market. A rescaling,
 the printed prior, and a fit whose products have their own periods or controls keep the cycle over columns.
@@ -30,7 +30,16 @@ from pacjax.core.platforms import by_platform
 from pacjax.core.random import open_uniform
 from pacjax.inference.conditionals.column_cycle import Cycled
 from pacjax.inference.conditionals.sparse_rows import SparsePrior, SparseRows, Unexplained
-from pacjax.inference.conditionals.tables import Rows, Table, choose, entries, largest_or_zero, taken_from, with_entries
+from pacjax.inference.conditionals.tables import (
+    Rows,
+    Table,
+    added_to_entries,
+    choose,
+    entries,
+    largest_or_zero,
+    rows_of,
+    with_entries,
+)
 from pacjax.inference.data.likelihood import Arrival, Likelihood, Matrix
 
 T = TypeVar("T")
@@ -38,9 +47,9 @@ T = TypeVar("T")
 _FEWEST_PRODUCTS, _MID_SIZED, _FEWEST_SLOTS = 200, 48, 5
 # A market is quiet if doubling a price is guessed to move a typical demand by more than this many times its noise.
 _QUIET = 4.0
-# The values in so many slots are first drawn together. Else a new link would make up for what is stale in an old one,
+# The values of so many links are first drawn together. Else a new link would make up for what is stale in an old one,
 # and in a policy such errors can feed on each other.
-_JOINT_SLOTS = 8
+_JOINT_LINKS = 6
 _HOPELESS = 40.0
 # An entry is free to be chosen, is a link whose slot has yet to move, or is neither.
 _FREE, _WAITING, _MOVED = range(3)
@@ -92,7 +101,8 @@ def cycle(
 
     def cycled(key: PRNGKeyArray, rows: Rows, now: Cycled, slots_a_turn: int = 1) -> Cycled:
         regression = SparseRows.of(likelihood, prior, rows)
-        return _cycle_rows(key, regression, prior, now.theta[rows], now.chose_second[rows], n_slots[rows], slots_a_turn)
+        theta, linked, slots = (rows_of(each, rows) for each in (now.theta, now.chose_second, n_slots))
+        return _cycle_rows(key, regression, prior, theta, linked, slots, slots_a_turn)
 
     def at_once(start: Cycled, slots_a_turn: int = SLOTS_A_TURN) -> Cycled:
         return cycled(rows_key, jnp.arange(n_products), start, slots_a_turn)
@@ -132,8 +142,10 @@ class _Dealt(NamedTuple):
     theta: Table
     status: Array
     n_slots: Rows
-    # For each slot and row, the column less the row's own.
-    offsets: Int[Array, "slots rows"]
+    # For each row and slot, the column less the row's own.
+    offsets: Int[Array, "rows slots"]
+    # The same for the links whose values are drawn together.
+    joint: Int[Array, "rows links"]
     # False for a row that starts again, all of whose slots are then empty.
     keeps: Bool[Array, " rows"]
     links: Rows
@@ -174,39 +186,50 @@ def _deal(
 ) -> _Dealt:
     likelihood, own, n_columns = regression.whole, regression.rows, theta.shape[1]
     columns = jnp.where(linked, jnp.arange(n_columns, dtype=own.dtype)[None], n_columns)
-    each, links = jnp.arange(len(own), dtype="uint32"), jnp.sum(columns < n_columns, axis=1, dtype=n_slots.dtype)
+    links = jnp.sum(columns < n_columns, axis=1, dtype=n_slots.dtype)
 
-    def deal(slot: Array, carry: tuple) -> tuple:
-        """Fisher and Yates's shuffle: each link in turn, and then each gap, takes a random place of those so far."""
-        offsets, last, left = carry
+    def deal(number: Array, carry: tuple) -> tuple:
+        """Fisher and Yates's shuffle, with the gaps already dealt: a link takes a random place of those so far."""
+        offsets, joint, last, left = carry
         last = jnp.min(jnp.where(columns > last[:, None], columns, n_columns), axis=1)
-        column = jnp.where(last < n_columns, last, own)
-        point = open_uniform(jax.random.fold_in(key, slot), own.shape) * (slot + 1).astype(theta.dtype)
-        place = jnp.where(slot < n_slots, jnp.minimum(point.astype(slot.dtype), slot), slot)
-        offsets = offsets.at[slot].set(offsets[place, each]).at[place, each].set(column - own)
-        return offsets, last, left.less(likelihood, column, entries(theta, column))
+        column, slot = jnp.where(last < n_columns, last, own), n_slots - links + number
+        uniform = open_uniform(jax.random.fold_in(key, number), own.shape)
+        place = jnp.where(number < links, _any_up_to(slot, uniform), slot)
+        offsets = with_entries(with_entries(offsets, slot, entries(offsets, place)), place, column - own)
+        # Reservoir sampling. Any choice that ignores the values is valid, so the same random number serves.
+        place = jnp.where(number < _JOINT_LINKS, number, _any_up_to(number, uniform))
+        takes_place = (place[:, None] == jnp.arange(_JOINT_LINKS)[None]) & (number < links)[:, None]
+        joint = jnp.where(takes_place, (column - own)[:, None], joint)
+        return offsets, joint, last, left.less(likelihood, column, entries(theta, column))
 
-    offsets = jnp.zeros((3 * n_columns // 2 + _JOINT_SLOTS, len(own)), own.dtype)
-    data = Unexplained(taken_from(likelihood.cross, own), likelihood.target[own])
-    offsets, _, left = _each_slot(jnp.max(n_slots), slots_a_turn, deal, (offsets, jnp.full_like(own, -1), data))
+    # Room for the most gaps and links that a row can have, and for a last turn that goes too far.
+    most_slots = 3 * n_columns // 2 + _FEWEST_SLOTS + SLOTS_A_TURN
+    empty = (jnp.zeros((len(own), width), own.dtype) for width in (most_slots, _JOINT_LINKS))
+    data = Unexplained(rows_of(likelihood.cross, own), rows_of(likelihood.target, own))
+    offsets, joint, _, left = _each_slot(jnp.max(links), slots_a_turn, deal, (*empty, jnp.full_like(own, -1), data))
 
     # In a policy, new data can show a row's links to be far worse than none. Gibbs's moves would make up for them with
     # ever larger ones, so such a row starts again. Under the posterior the chance of that is below exp(−_HOPELESS).
     gain = jnp.sum(theta * (regression.slopes(data) + regression.slopes(left)), axis=1) / 2
     keeps = ~(gain < -_HOPELESS - n_columns * jax.nn.softplus(prior.log_odds))
-    empty = jnp.zeros_like(theta), jnp.zeros_like(links), data, jnp.full_like(n_slots, _FEWEST_SLOTS)
-    theta, links, left, n_slots = jax.vmap(select)(keeps, (theta, links, left, n_slots), empty)
+    afresh = jnp.zeros_like(theta), jnp.zeros_like(links), data, jnp.full_like(n_slots, _FEWEST_SLOTS)
+    theta, links, left, n_slots = jax.vmap(select)(keeps, (theta, links, left, n_slots), afresh)
     status = jnp.where(columns < n_columns * keeps[:, None], _WAITING, _FREE).astype("int8")
-    return _Dealt(theta, with_entries(status, own, _MOVED), n_slots, offsets, keeps, links, left)
+    return _Dealt(theta, with_entries(status, own, _MOVED), n_slots, offsets, joint, keeps, links, left)
+
+
+def _any_up_to(last: Array, uniform: Array) -> Array:
+    """A whole number from 0 to `last`, each as likely."""
+    return jnp.minimum((uniform * (last + 1).astype(uniform.dtype)).astype(last.dtype), last)
 
 
 def _redraw_values(key: PRNGKeyArray, regression: SparseRows, slab: Table, dealt: _Dealt) -> _Dealt:
-    """Those in the first slots, all together."""
-    first = regression.rows[:, None] + dealt.keeps[:, None] * dealt.offsets[:_JOINT_SLOTS].T
-    steps, left = regression.joint_step(key, dealt.left, first, entries(dealt.theta, first), slab), dealt.left
-    for columns, values in zip(first.T, steps.T, strict=True):
+    """Those of the `joint` links, all together."""
+    joint = regression.rows[None] + dealt.keeps[None] * dealt.joint.T
+    steps, left = regression.joint_step(key, dealt.left, joint, entries(dealt.theta, joint), slab), dealt.left
+    for columns, values in zip(joint, steps, strict=True):
         left = left.less(regression.whole, columns, values)
-    return dealt._replace(theta=dealt.theta.at[jnp.arange(len(first))[:, None], first].add(steps), left=left)
+    return dealt._replace(theta=added_to_entries(dealt.theta, joint, steps), left=left)
 
 
 def _move(
@@ -223,7 +246,7 @@ def _move(
         moved, status, links, slopes, last_refill, estimate = carry
         uniforms = open_uniform(jax.random.fold_in(key, slot), (3, len(own)))
         is_moved = slot < jnp.minimum(n_slots, n_moves)
-        old = own + (dealt.keeps & is_moved) * dealt.offsets[slot]
+        old = own + (dealt.keeps & is_moved) * dealt.offsets[:, slot]
         slopes = regression.slopes_after(slopes, last_refill, (old, -entries(dealt.theta, old)))
         status, others = with_entries(status, old, jnp.where(old == own, _MOVED, _FREE)), links - (old != own)
 

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from pacjax.core.platforms import by_platform
-from pacjax.inference.conditionals.tables import Rows, Table, entries, taken_from
+from pacjax.core.platforms import by_platform, set_apart
+from pacjax.inference.conditionals.tables import Rows, Table, entries, rows_of, taken_from
 from pacjax.inference.data.likelihood import Likelihood, Vector
 
 # A direction with less than this many roundings of its curvature left, once others are taken out, is not moved along.
@@ -55,26 +55,31 @@ class SparseRows(NamedTuple):
 
     @classmethod
     def of(cls, likelihood: Likelihood, prior: SparsePrior, rows: Rows) -> Self:
-        own_mean, own_variance, variance, mean = (
-            each[rows, None] for each in (prior.own_mean, prior.own_variance, likelihood.variance, likelihood.mean)
-        )
-        spread = own_variance * likelihood.scatter[rows, rows, None] + variance
+        each = prior.own_mean, prior.own_variance, likelihood.variance, likelihood.mean, likelihood.own_scatter
+        own_mean, own_variance, variance, mean, own_scatter = (rows_of(vector, rows)[:, None] for vector in each)
+        spread = own_variance * own_scatter + variance
         total = spread + own_variance * likelihood.weight * mean**2
-        scatter = taken_from(likelihood.scatter, rows)
+        scatter = rows_of(likelihood.scatter, rows)
         return cls(likelihood, rows, scatter, own_mean, own_variance, variance, mean, spread, total)
 
-    def _bend(self, scatter: Array, first: tuple[Array, ...], second: tuple[Array, ...]) -> Array:
-        """Minus the second derivative in two cross effects. Each has its price's scatter with the own one, and mean."""
+    def _bend(
+        self, scatter: Array, first: tuple[Array, ...], second: tuple[Array, ...], shape: tuple[int, ...]
+    ) -> Array:
+        """Minus the second derivative in two cross effects. Each has its price's scatter with the own one, and mean.
+
+        The rows lie where the `shape` has its −1.
+        """
         (with_own_1, mean_1), (with_own_2, mean_2), weight = first, second, self.whole.weight
-        shared = with_own_1 * with_own_2 + weight * self.mean * (with_own_1 * mean_2 + with_own_2 * mean_1)
-        rest = weight * mean_1 * mean_2 * self.spread - self.own_variance * shared
-        return (scatter + rest * (1 / self.total)) * (1 / self.variance)
+        each = self.mean, self.spread, self.own_variance, 1 / self.total, 1 / self.variance
+        mean, spread, own_variance, per_total, precision = (x.reshape(shape) for x in set_apart(each))
+        shared = with_own_1 * with_own_2 + weight * mean * (with_own_1 * mean_2 + with_own_2 * mean_1)
+        return (scatter + (weight * mean_1 * mean_2 * spread - own_variance * shared) * per_total) * precision
 
     @property
     def curvature(self) -> Table:
         """Of the log likelihood, along each cross effect."""
         each = self.scatter, self.whole.mean[None]
-        return jnp.maximum(self._bend(self.whole.own_scatter[None], each, each), 0.0)
+        return jnp.maximum(self._bend(self.whole.own_scatter[None], each, each, (-1, 1)), 0.0)
 
     def _own_slope(self, own_cross: Array, target: Array) -> tuple[Array, Array]:
         """Its conditional mean, and the weighted residual of mean demand there, from what links leave of the data."""
@@ -84,8 +89,9 @@ class SparseRows(NamedTuple):
 
     def own_given(self, cross_effects: Table) -> tuple[Array, Array]:
         """The mean and the standard deviation of each own-price slope."""
-        own_cross = self.whole.cross[self.rows, self.rows] - jnp.sum(cross_effects * self.scatter, axis=1)
-        mean, _ = self._own_slope(own_cross, self.whole.target[self.rows] - cross_effects @ self.whole.mean)
+        own_cross, target = (rows_of(vector, self.rows) for vector in (jnp.diag(self.whole.cross), self.whole.target))
+        own_cross -= jnp.sum(cross_effects * self.scatter, axis=1)
+        mean, _ = self._own_slope(own_cross, target - cross_effects @ self.whole.mean)
         return mean[:, 0], jnp.sqrt(self.own_variance * self.variance / self.total)[:, 0]
 
     def slopes(self, left: Unexplained) -> Table:
@@ -103,42 +109,45 @@ class SparseRows(NamedTuple):
         centred = self._replace(own_mean=jnp.zeros_like(self.own_mean))
         own, residual = centred._own_slope(jnp.asarray(with_own), jnp.asarray(mean))
         # XLA would work these out anew for each column.
-        own, residual, precision = jax.lax.optimization_barrier((own, residual, 1 / self.variance))
+        own, residual, precision = set_apart((own, residual, 1 / self.variance))
         return slopes - (scatter - own * self.scatter + residual * whole.mean[None]) * precision
 
     def joint_step(
-        self, key: PRNGKeyArray, left: Unexplained, columns: Int[Array, "rows links"], values: Array, slab: Table
-    ) -> Float[Array, "rows links"]:
+        self, key: PRNGKeyArray, left: Unexplained, columns: Int[Array, "links rows"], values: Array, slab: Table
+    ) -> Float[Array, "links rows"]:
         """From the `values` in a few `columns` to a draw of them all together. A row's own column stays out.
 
         Gaussian elimination makes the directions conjugate one by one, and each is then drawn on its own.
         """
         with_own, slopes, slab = (entries(x, columns) for x in (self.scatter, self.slopes(left), slab))
-        is_link, identity = columns != self.rows[:, None], jnp.eye(columns.shape[1])
+        is_link, identity = columns != self.rows[None], jnp.eye(len(columns))[..., None]
         mean = taken_from(self.whole.mean, columns)
-        # The axes are a link, the row, and another link.
-        scatter = self.whole.scatter[columns.T[..., None], columns[None]]
-        with_each = jax.vmap(lambda pairs, *one: self._bend(pairs, one, (with_own, mean)))
-        bend = with_each(scatter, with_own.T[..., None], mean.T[..., None])
-        precision = jnp.where(is_link.T[..., None] & is_link[None], bend + identity[:, None] / slab[None], 0.0)
-        least = _LEAST_CURVATURE * jnp.finfo(values.dtype).eps * jnp.einsum("iri->ir", precision)
+        # The axes are a link, another link, and the row.
+        pairs = columns[:, None] * len(self.whole.mean) + columns[None]
+        scatter = set_apart(taken_from(self.whole.scatter.ravel(), pairs))
+        bend = self._bend(scatter, (with_own[:, None], mean[:, None]), (with_own[None], mean[None]), (1, 1, -1))
+        precision = jnp.where(is_link[:, None] & is_link[None], bend + identity * (1 / slab)[None], 0.0)
+        own_scatter, each = taken_from(self.whole.own_scatter, columns), (with_own, mean)
+        least = (
+            _LEAST_CURVATURE * jnp.finfo(values.dtype).eps * (self._bend(own_scatter, each, each, (1, -1)) + 1 / slab)
+        )
 
         def along(carry: tuple, inputs: tuple) -> tuple[tuple, None]:
             (precision, slopes, directions, step), (link, normal, least) = carry, inputs
-            pivot = precision[link, :, link]
-            variance = jnp.where(pivot > jnp.abs(least), 1 / pivot, 0.0)
-            length, shares = slopes[link] * variance + normal * jnp.sqrt(variance), precision[link].T * variance[None]
-            precision, remaining = (x - shares[..., None] * x[link][None] for x in (precision, directions))
+            # Taken out first, so that the matrices can be updated where they lie.
+            row, slope, direction = set_apart((precision[link], slopes[link], directions[link]))
+            variance = jnp.where(row[link] > jnp.abs(least), 1 / row[link], 0.0)
+            length, shares = slope * variance + normal * jnp.sqrt(variance), row * variance[None]
             return (
-                precision,
-                slopes - shares * slopes[link][None],
-                remaining,
-                step + length[:, None] * directions[link],
+                precision - shares[:, None] * row[None],
+                slopes - shares * slope[None],
+                directions - shares[:, None] * direction[None],
+                step + length[None] * direction,
             ), None
 
-        slopes = jnp.where(is_link, slopes - values / slab, 0.0).T
-        start = precision, slopes, jnp.broadcast_to(identity[:, None], precision.shape), jnp.zeros_like(values)
-        inputs = jnp.arange(len(identity)), jax.random.normal(key, least.shape), least
+        slopes = jnp.where(is_link, slopes - values / slab, 0.0)
+        start = precision, slopes, jnp.broadcast_to(identity, precision.shape), jnp.zeros_like(values)
+        inputs = jnp.arange(len(columns), dtype="uint32"), jax.random.normal(key, least.shape), least
 
         def eliminated(unroll: bool) -> Callable[[], Array]:
             return lambda: jax.lax.scan(along, start, inputs, unroll=unroll)[0][3]

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from pacjax.core.numerics import running_sums
+from pacjax.core.platforms import set_apart
 
 # One index for each row, and a row of numbers for each.
 Rows = Int[Array, " rows"]
@@ -18,13 +19,18 @@ def taken_from(array: Array, indices: Array) -> Array:
     return array.at[indices.astype("uint32")].get(mode="promise_in_bounds")
 
 
+def rows_of(array: Array, rows: Rows) -> Array:
+    """`array[rows]`. If the rows are all of them, they must be in order."""
+    return array if len(rows) == len(array) else taken_from(array, rows)
+
+
 def _places(table: Array, columns: Array) -> Array:
     starts = jnp.arange(len(table), dtype="uint32") * table.shape[1]
-    return jnp.expand_dims(starts, range(1, columns.ndim)) + columns.astype("uint32")
+    return jnp.broadcast_to(starts, columns.shape) + columns.astype("uint32")
 
 
-def entries(table: Array, columns: Array) -> Array:
-    """From each row, the entry in its own column, or those in its own row of `columns`."""
+def entries(table: Array, columns: Int[Array, "... rows"]) -> Array:
+    """From each row, the entries in its own columns. With the rows last, they fill a processor's vectors."""
     return taken_from(table.ravel(), _places(table, columns))
 
 
@@ -33,6 +39,10 @@ def with_entries(table: Array, columns: Rows, values: Array | int) -> Array:
     chosen = table.ravel().at[_places(table, columns)]
     changed = chosen.set(jnp.asarray(values, table.dtype), mode="promise_in_bounds", unique_indices=True)
     return changed.reshape(table.shape)
+
+
+def added_to_entries(table: Table, columns: Int[Array, "... rows"], values: Array) -> Table:
+    return table.ravel().at[_places(table, columns)].add(values, mode="promise_in_bounds").reshape(table.shape)
 
 
 def largest_or_zero(values: Table) -> Array:
@@ -50,10 +60,12 @@ def choose(weights: Table, uniforms: Array, other: Array, otherwise: Rows) -> tu
     fewest = 4 * math.ceil(math.sqrt(n_columns) / 4)
     n_lanes = min(range(fewest, 2 * fewest, 4), key=lambda count: -n_columns % count)
     # Merged with the padding, the weights would be worked out one by one.
-    padded = jnp.pad(jax.lax.optimization_barrier(weights), [(0, 0), (0, -n_columns % n_lanes)])
-    totals = other[:, None] + running_sums(jnp.sum(padded.reshape(n_rows, -1, n_lanes), axis=1))
-    point = uniforms[0] * totals[:, -1]
-    lane = jnp.sum(totals < point[:, None], axis=1)
-    inner = running_sums(entries(padded, lane[:, None] + jnp.arange(0, padded.shape[1], n_lanes)[None]))
-    within = jnp.sum(inner < uniforms[1, :, None] * inner[:, -1:], axis=1)
-    return jnp.where(point > other, within * n_lanes + lane, otherwise), totals[:, -1]
+    padded = jnp.pad(set_apart(weights), [(0, 0), (0, -n_columns % n_lanes)])
+    lanes = jnp.sum(padded.reshape(n_rows, -1, n_lanes), axis=1)
+    # A product with a transpose merged into it takes eight times as long.
+    totals = other[None] + running_sums(set_apart(set_apart(lanes).T), axis=0)
+    point = uniforms[0] * totals[-1]
+    lane = jnp.sum(totals < point[None], axis=0)
+    inner = running_sums(entries(padded, lane[None] + jnp.arange(0, padded.shape[1], n_lanes)[:, None]), axis=0)
+    within = jnp.sum(inner < (uniforms[1] * inner[-1])[None], axis=0)
+    return jnp.where(point > other, within * n_lanes + lane, otherwise), totals[-1]

@@ -1,0 +1,84 @@
+"""How a replay steers XLA's compiler for a CPU: which values it stores, and which forms of an operation run fastest.
+
+None of this changes a result, beyond rounding. Each rule comes from a profile, and needs `compiled_for_speed`.
+"""
+
+import functools
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import JaxprEqn
+
+from pacjax.core.batched_values import called_by
+from pacjax.core.numerics import FEW_TERMS
+
+ELEMENTWISE = {
+    *("abs", "add", "add_any", "and", "ceil", "convert_element_type", "copy", "cos", "div", "eq", "erf", "erf_inv"),
+    *("erfc", "exp", "exp2", "expm1", "floor", "ge", "gt", "integer_pow", "is_finite", "le", "log", "log1p"),
+    *("logistic", "lt", "max", "min", "mul", "ne", "neg", "not", "or", "pow", "rem", "round", "rsqrt", "select_n"),
+    *("shift_left", "shift_right_logical", "sign", "sin", "sqrt", "square", "stop_gradient", "sub", "tanh", "xor"),
+}
+_RESHAPING = {"broadcast_in_dim", "reshape", "slice", "squeeze"}
+_TILED = {"abs", "add", "mul", "sub"}
+# On a member's vectors, so many operations are cheaper to repeat than to start, and to compile, as one of their own.
+_CHEAP_TO_REPEAT = 8
+_FEW_SUMS = 128
+
+
+def shape_of(name: Any) -> tuple[int, ...]:
+    """Of a variable in a trace, and so of one member."""
+    return name.aval.shape
+
+
+def pending_after(operation: JaxprEqn, of_inputs: int, of_call: int) -> int:
+    """How many elementwise operations lead to its result from stored values. A call has counted its own."""
+    name = operation.primitive.name
+    return of_inputs + 1 if name in ELEMENTWISE else of_inputs if name in _RESHAPING else of_call
+
+
+def is_worth_storing(operation: JaxprEqn, shape: tuple[int, ...], n_uses: int, pending: int) -> bool:
+    """XLA would repeat arithmetic inside each operation that uses it, and it vectorises no sum that it has merged."""
+    name = operation.primitive.name
+    if name in ("dot_general", "reduce_sum"):
+        return math.prod(shape_of(operation.invars[0])) > 1
+    if len(shape) < 2 and 0 < pending <= _CHEAP_TO_REPEAT:
+        return False
+    return n_uses > 1 and (name in ELEMENTWISE | {"concatenate", "gather", "stack"} or called_by(operation) is not None)
+
+
+def hidden_zero() -> Any:
+    """Adding it changes no number, and behind a barrier XLA cannot know that."""
+    return lax.optimization_barrier(jnp.asarray(-0.0, float))
+
+
+def untiled(operation: JaxprEqn, results: list[Any], zero: Any) -> list[Any]:
+    """XLA cuts arithmetic on whole matrices into tiles, which is slower than its loop for any that has a scalar."""
+    if operation.primitive.name not in _TILED or results[0].dtype != zero.dtype:
+        return results
+    shape = shape_of(operation.outvars[0])
+    is_whole = len(shape) > 1 and all(shape_of(name) == shape for name in operation.invars)
+    return [lax.add(results[0], zero)] if is_whole else results
+
+
+def thin_product(operation: JaxprEqn, first: Any, second: Any) -> Any | None:
+    """A product with few terms in each sum, or with few sums, for less than a matrix library's call. Else None."""
+    (first_axes, second_axes), paired = operation.params["dimension_numbers"]
+    is_plain = first.dtype == second.dtype == operation.params["preferred_element_type"] and jnp.issubdtype(
+        first.dtype, jnp.floating
+    )
+    if paired[0] or len(first_axes) != 1 or not is_plain or not first.size * second.size:
+        return None
+    n_terms, is_along_rows = (
+        first.shape[first_axes[0]],
+        (*first_axes, *second_axes) == (first.ndim - 1, second.ndim - 1),
+    )
+    if n_terms > FEW_TERMS and not (is_along_rows and math.prod(shape_of(operation.outvars[0])) <= _FEW_SUMS):
+        return None
+    # The axes are the first factor's own, the second's own, and the terms.
+    left = jnp.expand_dims(jnp.moveaxis(first, first_axes[0], -1), range(first.ndim - 1, first.ndim + second.ndim - 2))
+    right = jnp.expand_dims(jnp.moveaxis(second, second_axes[0], -1), range(first.ndim - 1))
+    if n_terms > FEW_TERMS:
+        return jnp.sum(left * right, axis=-1, dtype=first.dtype)
+    return functools.reduce(lax.add, (left[..., k] * right[..., k] for k in range(n_terms)))
