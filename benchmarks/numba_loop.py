@@ -229,7 +229,9 @@ def episode(problem: Problem, horizon: int, hold: float, longest: int, rng: np.r
                     inverse[j, i] -= shrink * solved[i]
 
         if periods >= next_refresh:
-            spacing = max(1.0, REFRESH * periods, min(REFRESH * 2 * n, periods / 4), (stretch > 1) * stretch * length)
+            spacing = max(1.0, REFRESH * periods, min(REFRESH * 2 * n, periods / 4))
+            if stretch > 1:
+                spacing = stretch * length * max(1.0, np.rint(spacing / (stretch * length)))
             next_refresh, refreshes = periods + int(spacing), refreshes + 1
             size = n + np.count_nonzero(draw)
             odds_for = ALPHA * rng.gamma(size + 1.0) / rng.gamma(n * n - size + 1.0)

@@ -27,6 +27,13 @@ def share_on_limit(before: Vector, on_limit: Bool[Array, " products"], periods: 
     return now + (before - now) * _MEMORY**periods
 
 
+def share_after_holds(before: Vector, on_limit: Bool[Array, "holds products"], periods: Array) -> Vector:
+    """As `share_on_limit` for each hold in turn."""
+    later = periods @ jnp.tri(len(periods), k=-1, dtype=periods.dtype)
+    weights = (1 - _MEMORY**periods) * _MEMORY**later
+    return before * _MEMORY ** jnp.sum(periods) + weights @ on_limit.astype(weights.dtype)
+
+
 def rising_at_limit(share: Vector, estimate: Matrix) -> Bool[Array, " products"]:
     """Which products sit on a limit with an estimated own-price slope above 0."""
     return (share > _SITTING) & (jnp.diag(estimate) > 0)

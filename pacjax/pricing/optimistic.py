@@ -14,7 +14,7 @@ from pacjax.core.checks import Number
 from pacjax.core.compilation import compiled
 from pacjax.core.errors import InputError
 from pacjax.core.labels import Aligner
-from pacjax.core.numerics import divide, in_default_precision, inverse_root, largest, norm, root, select
+from pacjax.core.numerics import divide, in_default_precision, inverse_root, largest, norm, root, select, unmixing
 from pacjax.core.platforms import by_platform
 from pacjax.inference.data.likelihood import Matrix, Vector
 from pacjax.inference.data.models import Forecast
@@ -162,16 +162,15 @@ def ascend_in_turn(objective: Objective, starts: Stretch, periods: Float[Array, 
     """
     (theta, level, centre), optimism, costs = objective.forecast, objective.optimism, objective.seller.costs
     assert optimism is not None
-    anchor, step_sizes, weights = starts[0], divide(1.0, objective.curvature()), jnp.sqrt(periods)[:, None]
+    anchor, step_sizes, identity = starts[0], divide(1.0, objective.curvature()), jnp.eye(len(starts))
     pull = level + theta @ (anchor - centre) + (anchor - costs) @ theta
+    # The jitter keeps the Gram matrix positive definite where prices repeat.
+    jitter, noise = 1 + _JITTER * jnp.finfo(starts.dtype).eps * identity, identity / periods[None]
 
     def step(prices: Stretch, _: None) -> tuple[Stretch, None]:
         whitened = (prices - centre[None]) @ optimism.root.T
-        gram = (weights * whitened) @ (weights * whitened).T
-        # The jitter keeps the matrix positive definite where prices repeat.
-        unmixing = inverse_root(gram + jnp.diag(1 + _JITTER * jnp.finfo(gram.dtype).eps * jnp.diag(gram)))
         # What is new in each, once the earlier ones are known.
-        novel = (unmixing / jnp.diag(unmixing)[:, None]) @ (weights * whitened) / weights
+        novel = unmixing(jnp.inner(whitened, whitened) * jitter + noise) @ whitened
 
         def gradient(price: Vector, whitened: Vector, novel: Vector) -> Vector:
             _, hope = optimism.hope(price - costs, jnp.maximum(whitened @ novel, 0.0), novel)

@@ -19,15 +19,16 @@ replayed by the stretch. Within one:
 - A checkpoint inside it: `error` is from before its refresh. `distance` has the V of the stretch's end.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from pacjax.core import checks as check
-from pacjax.core.numerics import least_in_batch
-from pacjax.simulation.episode import Episode, Experiment, Progress, Stretch, asking
+from pacjax.core.derivatives import forward_mode_only
+from pacjax.core.numerics import Sum, least_in_batch, running_sums
+from pacjax.markets.seller import Seller
+from pacjax.pricing.limits import share_after_holds
+from pacjax.simulation.episode import Episode, Experiment, Progress, Sales, Stretch, asking
 from pacjax.simulation.schedule import Clock, Schedule
 
 Position = tuple[Clock, Progress]
@@ -93,16 +94,28 @@ def _play(experiment: Experiment, schedule: Schedule, clock: Clock, episode: Epi
     losses = check.returned("market.regret", losses, last.losses)
     state = policy.record_stretch(keys[:, 1], state, prices, sold, periods)
 
-    def tally(progress: Progress, row: tuple) -> tuple[Progress, Any]:
-        progress = progress.tallied(seller, *row)
-        return progress, (progress.regret, progress.sales)
-
-    progress, (regrets, sales) = jax.lax.scan(tally, progress, (prices, sold, losses, periods))
+    progress, regrets, sales = _tallied(progress, seller, prices, sold, losses, periods)
     progress = progress._replace(
         state=progress.state.replaced(state, "policy.record_stretch"),
         stretch=Stretch(prices, losses, regrets, sales, jnp.ones((), bool)),
     )
     return clock, _after_step(progress, clock.played - 1)
+
+
+def _tallied(
+    progress: Progress, seller: Seller, prices: Array, sold: Array, losses: Array, periods: Array
+) -> tuple[Progress, Sum, Sales | None]:
+    """As `Progress.tallied` for each row in turn, by running sums. Also gives the regret and the sales after each."""
+    lengths, rates = periods.astype(losses.dtype), jnp.sum((prices - seller.costs[None]) * sold, axis=1)
+
+    def after_each(total: Sum, rates: Array) -> Sum:
+        return total.add(running_sums(lengths * rates, axis=0))
+
+    regrets = after_each(progress.regret, forward_mode_only(losses))
+    sales = None if progress.sales is None else Sales(sold, rates, after_each(progress.sales.revenue, rates))
+    share = share_after_holds(progress.share_on_limit, jax.vmap(seller.prices.on_limit)(prices), lengths)
+    feasible = progress.feasible & jnp.all(jax.vmap(seller.prices.contains)(prices))
+    return progress._replace(feasible=feasible, share_on_limit=share), regrets, sales
 
 
 def _after_step(progress: Progress, number: Array) -> Progress:

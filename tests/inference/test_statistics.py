@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pacjax as pj
+from pacjax.inference.data.statistics import Row, with_rows
 
 pytestmark = pytest.mark.quick
 
@@ -35,6 +36,29 @@ def test_adding_merging_and_discounting_give_the_weighted_sums(x64, seed, cut, f
     assert_sums(early.merge(late), x, y, weights)
     assert_sums(late.merge(early), x, y, weights)
     assert_sums(early.discount(factor).merge(late), x, y, np.where(np.arange(6) < cut, factor, 1) * weights)
+
+
+@jax.jit
+def with_stretch(statistics, x, y, weights):
+    return with_rows(statistics, Row.of(statistics.means, x, y, weights))
+
+
+@given(st.integers(0, 2**16), st.integers(1, 4), st.integers(0, 4))
+def test_stretches_with_unplayed_rows_give_the_weighted_sums(x64, seed, first, second):
+    rng = np.random.default_rng(seed)
+    (x, y), weights = rng.normal(5, 1, (2, 2, 4, 2)), rng.uniform(0.1, 3, (2, 4))
+    weights *= np.arange(4) < [[first], [second]]
+    statistics = pj.Statistics.empty(2)
+    for stretch in zip(x, y, weights, strict=True):
+        statistics = with_stretch(statistics, *stretch)
+    assert_sums(statistics, x.reshape(8, 2), y.reshape(8, 2), weights.ravel())
+    assert statistics.observations.value == first + second
+
+
+def test_a_first_stretch_keeps_small_moves_of_large_prices_in_float32():
+    x = (1000 + 0.01 * np.random.default_rng(0).normal(size=(64, 2))).astype("float32")
+    statistics = with_stretch(pj.Statistics.empty(2), x, x, np.ones(64, "float32"))
+    np.testing.assert_allclose(statistics.scatter.value, 64 * np.cov(x.T.astype(float), ddof=0), rtol=1e-4)
 
 
 def test_a_weight_of_0_changes_nothing_even_before_the_first_period():

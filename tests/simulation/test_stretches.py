@@ -13,9 +13,11 @@ import pacjax as pj
 from pacjax import policies, priors
 from pacjax.core import machine
 from pacjax.core.compilation import compiled
-from pacjax.inference.data.models import Forecast
+from pacjax.inference.data.models import Evidence, Forecast
 from pacjax.inference.data.regression import PotterSteps
 from pacjax.pricing import optimistic
+from pacjax.pricing.estimators.base import Pace
+from pacjax.pricing.limits import share_after_holds
 from pacjax.simulation.hardware import Hardware, lanes_that_fit
 
 N, KEY = 64, jax.random.key(0)
@@ -42,6 +44,21 @@ def test_many_rows_at_once_give_the_ridge_regression_even_where_prices_repeat(se
     np.testing.assert_allclose(np.log1p(steps.leverages).sum(), np.linalg.slogdet(gram)[1], atol=1e-3)
     fitted = np.asarray(steps.errors.T @ steps.gains, float) @ xs.T
     np.testing.assert_allclose(fitted, ys.T @ xs @ np.linalg.solve(gram, xs.T), atol=2e-3)
+
+
+@pytest.mark.parametrize(("periods", "stretch", "wait"), [(300, 6, 6), (1700, 6, 6), (1900, 6, 12), (1900, 1, 9)])
+def test_a_refresh_waits_for_the_nearest_whole_number_of_stretches(periods, stretch, wait):
+    evidence = Evidence(None, None, pj.Statistics.empty(1).add(1, 1, periods), periods)
+    assert Pace(0.005).next_refresh(evidence, stretch) == periods + wait
+
+
+@given(st.lists(st.tuples(st.booleans(), st.integers(0, 40)), min_size=4, max_size=4), st.floats(0, 1))
+def test_the_share_of_time_on_a_limit_is_that_of_each_period_in_turn(holds, share):
+    on_limit, periods = np.array(holds, "float32").T
+    found = jax.jit(share_after_holds)(np.array([share]), on_limit[:, None] > 0, periods)
+    for now in np.repeat(on_limit, periods.astype(int)):
+        share = 0.9 * share + 0.1 * now
+    np.testing.assert_allclose(found, [share], atol=1e-5)
 
 
 def test_each_price_of_a_stretch_is_a_peak_of_optimism_under_the_prices_before_it(x64):

@@ -1,13 +1,14 @@
 """What a learner assumes of demand: how a period becomes a row of a regression, and slopes become demand again."""
 
 import abc
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from pacjax.core.numerics import divide
+from pacjax.core.numerics import divide, select
 from pacjax.inference.data.likelihood import Arrival, Likelihood, Matrix, Vector
 from pacjax.inference.data.scales import Scales
 from pacjax.inference.data.statistics import Means, Row, Statistics
@@ -59,6 +60,20 @@ class AbstractModel(eqx.Module):
     ) -> tuple[Self, Row, Regressors]:
         """After so many `periods` at one price with that mean demand: the model, and what the sums and V gain."""
 
+    def observe_stretch(
+        self, seller: Seller, time: Array, means: Means, prices: Array, demands: Array, periods: Array
+    ) -> tuple[Self, Row, Regressors]:
+        """As `observe` for each row in turn. Rows of no periods change nothing, and give zeros."""
+
+        def hold(carry: tuple[Self, Array, Means], inputs: tuple[Vector, Vector, Array]) -> tuple[Any, Any]:
+            (model, time, means), length = carry, inputs[2]
+            model, row, regressors = model.observe(seller, time, means, *inputs)
+            after, rows = (model, time + length, row.means), (row[1:], regressors)
+            return select(length > 0, (after, rows), (carry, jax.tree.map(jnp.zeros_like, rows)))
+
+        (model, _, means), (rows, regressors) = jax.lax.scan(hold, (self, time, means), (prices, demands, periods))
+        return model, Row(means, *rows), regressors
+
     @abc.abstractmethod
     def forecast(self, seller: Seller, time: Array, statistics: Statistics, theta: Matrix) -> Forecast:
         """Demand in the coming period, if these were the slopes."""
@@ -84,7 +99,16 @@ class AbstractModel(eqx.Module):
         return None
 
 
-class KnownBaseline(AbstractModel):
+class _AbstractPlainModel(AbstractModel):
+    """It remembers nothing of a period, so its `observe` takes a whole stretch at once too."""
+
+    def observe_stretch(
+        self, seller: Seller, time: Array, means: Means, prices: Array, demands: Array, periods: Array
+    ) -> tuple[Self, Row, Regressors]:
+        return self.observe(seller, time, means, prices, demands, periods)
+
+
+class KnownBaseline(_AbstractPlainModel):
     """Linear demand whose baseline the seller is told. If that moves, demand is restated for the first one."""
 
     intercept: Vector
@@ -93,9 +117,10 @@ class KnownBaseline(AbstractModel):
         self, seller: Seller, time: Array, means: Means, price: Vector, demand: Vector, periods: Array
     ) -> tuple[Self, Row, Regressors]:
         assert seller.baseline is not None
-        weight, response = periods.astype(price.dtype), demand - seller.baseline
-        row = Row.of(means, price, demand + (self.intercept - seller.baseline), weight)
-        return self, row, (jnp.sqrt(weight) * price, jnp.sqrt(weight) * response)
+        weight, baseline = periods.astype(price.dtype), jnp.broadcast_to(seller.baseline, demand.shape)
+        row = Row.of(means, price, demand + (jnp.broadcast_to(self.intercept, demand.shape) - baseline), weight)
+        scale = jnp.sqrt(weight)[..., None]
+        return self, row, (scale * price, scale * (demand - baseline))
 
     def forecast(self, seller: Seller, time: Array, statistics: Statistics, theta: Matrix) -> Forecast:
         assert seller.baseline is not None
@@ -105,7 +130,7 @@ class KnownBaseline(AbstractModel):
         return jnp.zeros(())
 
 
-class LearnedBaseline(AbstractModel):
+class LearnedBaseline(_AbstractPlainModel):
     """Linear demand whose baseline has a flat prior. Integrating it out centres prices and demands on their means."""
 
     intercept: None = None

@@ -93,17 +93,20 @@ class PotterSteps(NamedTuple):
         the factors into I − AᵀZ. One factorisation for all rows would fail in float32 where prices repeat.
         """
 
+        # Unsigned, so that indexing needs no check for negative values.
+        numbers = jnp.arange(len(xs), dtype="uint32")
+
         def step(carry: tuple, row: Array) -> tuple[tuple, Array]:
             whitened, gathered, errors = carry
-            overlaps, numbers = whitened @ whitened[row], jnp.arange(len(xs))
+            overlaps = whitened @ whitened[row]
             leverage, before, after = overlaps[row], overlaps * (numbers < row), overlaps * (numbers > row)
             rate = 1 / (1 + leverage + jnp.sqrt(1 + leverage))
-            gathered = gathered.at[row].set(rate * (whitened[row] - before @ gathered))
+            gathered = jax.lax.dynamic_update_index_in_dim(gathered, rate * (whitened[row] - before @ gathered), row, 0)
             errors -= jnp.outer(after / (1 + leverage), errors[row])
             return (whitened - jnp.outer(rate * after, whitened[row]), gathered, errors), leverage
 
         start = xs @ root.T, jnp.zeros_like(xs), errors
-        (whitened, gathered, errors), leverages = jax.lax.scan(step, start, jnp.arange(len(xs)))
+        (whitened, gathered, errors), leverages = jax.lax.scan(step, start, numbers)
         solved = gathered @ root
         return cls(-whitened.T @ solved, (1 + jax.lax.rsqrt(1 + leverages))[:, None] * solved, leverages, errors)
 

@@ -17,7 +17,7 @@ from pacjax.core.checks import Number
 from pacjax.core.compilation import compiled
 from pacjax.core.errors import InputError
 from pacjax.core.labels import Aligner
-from pacjax.core.numerics import Sum, divide, root
+from pacjax.core.numerics import Sum, divide, root, select
 from pacjax.markets.history import checked_history
 
 T = TypeVar("T")
@@ -42,6 +42,22 @@ class Means(eqx.Module):
         scale = root(share * self.weight.value)
         return Means(total, self.x.add(share * x_gap), self.y.add(share * y_gap)), scale * x_gap, scale * y_gap
 
+    def add_rows(self, xs: Array, ys: Array, weights: Array) -> tuple["Means", Array, Array]:
+        """As `add` for each row in turn, by running sums."""
+        earlier = jnp.tri(len(weights), k=-1, dtype=weights.dtype) * weights[None]
+        before, total = self.weight.value + jnp.sum(earlier, axis=1), self.weight.add(jnp.sum(weights))
+        scales = root(before * divide(weights, before + weights))[:, None]
+
+        def moved(mean: Sum, rows: Array) -> tuple[Sum, Array]:
+            # Sums of gaps from a nearby point keep their digits. With no history, that is the first row.
+            start = select(self.weight.value > 0, mean, Sum.of(rows[0]))
+            gaps = rows - start.value[None]
+            drifts = divide(earlier, before[:, None]) @ gaps
+            return start.add(divide(weights, total.value) @ gaps), scales * (gaps - drifts)
+
+        (x, us), (y, vs) = moved(self.x, xs), moved(self.y, ys)
+        return Means(total, x, y), us, vs
+
     def discount(self, factor: Array) -> "Means":
         return Means(times(factor, self.weight), self.x, self.y)
 
@@ -60,7 +76,8 @@ class Row(NamedTuple):
 
     @classmethod
     def of(cls, before: Means, x: Array, y: Array, weight: Array) -> Self:
-        return cls(*before.add(x, y, weight), jnp.sign(weight))
+        """Of one observation, or of several along a first axis."""
+        return cls(*(before.add_rows if jnp.ndim(weight) else before.add)(x, y, weight), jnp.sign(weight))
 
 
 def times(factor: Array, sums: T) -> T:

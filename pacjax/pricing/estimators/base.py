@@ -29,9 +29,13 @@ class Pace(NamedTuple):
     least: int = 0
 
     def next_refresh(self, evidence: Evidence, stretch: Array | int = 1) -> Int[Array, ""]:
-        """The number of periods at which it falls due, if not before a `stretch` of so many. It cannot overflow."""
+        """The number of periods at which it falls due. It cannot overflow.
+
+        A short stretch costs as much as a full one, so the wait is a whole number of `stretch`es of so many periods.
+        """
         weight = evidence.statistics.weight
         growth = jnp.maximum(self.share * weight, jnp.minimum(self.share * self.least, weight / 4))
+        growth = jnp.where(stretch > 1, stretch * jnp.round(growth / stretch), growth)
         return evidence.periods + jnp.minimum(
             jnp.clip(growth, stretch, 2**30).astype(int), 2**31 - 1 - evidence.periods
         )

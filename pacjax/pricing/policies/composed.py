@@ -20,7 +20,7 @@ from pacjax.core.random import fast_key, plain_key
 from pacjax.inference.data.assumptions import AbstractAssumptions, checked_model
 from pacjax.inference.data.likelihood import Matrix, Vector
 from pacjax.inference.data.models import AbstractModel, Evidence, model_for
-from pacjax.inference.data.statistics import Means, Row, Statistics, with_rows
+from pacjax.inference.data.statistics import Row, Statistics, with_rows
 from pacjax.inference.data.tracking import Tracking
 from pacjax.inference.diagnostics.health import Health
 from pacjax.markets.base import AbstractMarket
@@ -149,7 +149,8 @@ class AbstractPair(AbstractPolicy):
 
     def stretch_length(self, seller: Seller) -> int:
         """A subclass that changes what a stretch stands for is played one step at a time."""
-        estimator, rule = self._estimator, self._rule
+        estimator, rule = self._pair()
+        estimator = rule.suited(estimator)
         as_built = (
             stands_for(self, "stretch_length", "price", "update", "update_held", "record_hold", "refresh_if_due")
             and stands_for(estimator, "follows_stretches", "record", "mean")
@@ -237,20 +238,16 @@ class AbstractPair(AbstractPolicy):
         return self._having_learned(state, clock.after(price, periods), model, row, learned)
 
     def _learn_stretch(self, state: State, prices: History, demands: History, periods: Holds) -> State:
-        """As `_learn` for each row. The loop leaves the sums to products of matrices."""
-
-        def hold(carry: tuple[Clock, AbstractModel, Means], inputs: tuple[Vector, Vector, Periods]) -> tuple[Any, Any]:
-            (clock, model, means), (price, demand, periods) = carry, inputs
-            model, row, regressors = model.observe(state.seller, clock.periods, means, price, demand, periods)
-            after, rows = (clock.after(price, periods), model, row.means), (row[1:], regressors)
-            return select(periods > 0, (after, rows), (carry, jax.tree.map(jnp.zeros_like, rows)))
-
-        start = state.clock, state.model, state.statistics.means
-        (clock, model, means), (rows, (xs, ys)) = jax.lax.scan(hold, start, (prices, demands, periods))
+        """As `_learn` for each row. Those of no periods come last."""
+        before, means, count = state.clock, state.statistics.means, jnp.count_nonzero(periods)
+        model, rows, (xs, ys) = state.model.observe_stretch(
+            state.seller, before.periods, means, prices, demands, periods
+        )
+        clock = Clock(before.periods + jnp.sum(periods), before.updates + count, prices[count - 1], periods[count - 1])
         kind = type(self._estimator) if stands_for(self._estimator, "record_stretch", "record") else AbstractEstimator
-        learned = kind.record_stretch(self._estimator, state.learned, xs, ys, jnp.count_nonzero(periods))
+        learned = kind.record_stretch(self._estimator, state.learned, xs, ys, count)
         learned = like(state.learned, learned, "estimator.record_stretch")
-        return self._having_learned(state, clock, model, Row(means, *rows), learned)
+        return self._having_learned(state, clock, model, rows, learned)
 
     def _having_learned(self, state: State, clock: Clock, model: AbstractModel, rows: Row, learned: Any) -> State:
         statistics = with_rows(state.statistics, rows)
