@@ -37,7 +37,7 @@ from pacjax.simulation.start import Log
 from pacjax.simulation.workload import Workload
 
 # Calls hold the interpreter's lock for a while, so each serves several checkpoints.
-_STOPS_A_CALL = 8
+_STOPS_A_CALL = 32
 # A compiled program holds up to 2,000 memory maps, and Linux ends a process at 65,530. Beyond this
 # many programs all are dropped, and those still in use are compiled again.
 MAX_PROGRAMS = 24

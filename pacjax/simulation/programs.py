@@ -1,8 +1,10 @@
 """The compiled programs of a run. Each takes only what it needs, so that other runs can use it too."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from pacjax.core.compilation import compiled, compiled_for_brief_use, compiled_for_size, compiled_for_speed
@@ -65,15 +67,23 @@ def replay_page(experiment: Experiment, block: Block, page: Page) -> Block:
 def _advance(orders: tuple[Experiment, Schedule, Any, Batching], block: Block) -> tuple[Block, Records]:
     experiment, schedule, stops, batching = orders
 
-    def leg(position: tuple[Clock, Episode], stop: Array) -> tuple[tuple[Clock, Episode], Records]:
-        if position[1].progress.stretch is None:
-            clock, episode = steps.advance(experiment, schedule, *position, stop)
-            return (clock, episode), experiment.measure(episode, clock.periods, stop)
-        clock, episode = stretches.advance(experiment, schedule, *position, stop)
-        return (clock, episode), experiment.measure(*stretches.rewound(clock, episode, stop), stop)
+    def measure(clock: Clock, episode: Episode, stop: Array) -> Records:
+        if episode.progress.stretch is None:
+            return experiment.measure(episode, clock.periods, stop)
+        return experiment.measure(*stretches.rewound(clock, episode, stop), stop)
+
+    def leg(number: Array, carry: tuple[tuple[Clock, Episode], Records]) -> tuple[tuple[Clock, Episode], Records]:
+        ((clock, episode), records), stop = carry, jnp.asarray(stops)[number]
+        advance = steps.advance if episode.progress.stretch is None else stretches.advance
+        clock, episode = advance(experiment, schedule, clock, episode, stop)
+        write = functools.partial(jax.lax.dynamic_update_index_in_dim, index=number, axis=0)
+        return (clock, episode), jax.tree.map(write, records, measure(clock, episode, stop))
 
     def play(episode: Episode) -> tuple[tuple[Clock, Episode], Records]:
-        return jax.lax.scan(leg, (block.clock, episode), stops)
+        shapes = jax.eval_shape(lambda: measure(block.clock, episode, stops[0]))
+        blank = {name: jnp.zeros((len(stops), *x.shape), x.dtype) for name, x in shapes.items()}
+        n_legs = 1 + jnp.sum(stops < stops[-1], dtype="uint32")
+        return jax.lax.fori_loop(jnp.zeros_like(n_legs), n_legs, leg, ((block.clock, episode), blank))
 
     (clocks, episodes), records = batching.map(play, block.episodes)
     clock = jax.tree.map(lambda alike: jax.lax.index_in_dim(alike, 0, batching.axis, keepdims=False), clocks)
@@ -96,6 +106,7 @@ def advance_block(
 ) -> tuple[Block, Records]:
     """Play to each of `stops` in turn, with a record of each seed at each. A short run's program compiles sooner.
 
+    The last stop may be repeated to fill the array. Repeats cost nothing, and their records are blank.
     The block must be `arranged` for the `batching`, as the records are. One `IN_PLACE` cannot be used again.
     """
     programs = {Batching.SEEDS_FIRST: _advance_plainly, Batching.IN_PLACE: _advance_in_place}
