@@ -64,19 +64,21 @@ class BasisGaussian(AbstractConditional):
             return term - jnp.diag(shear), shear, jnp.where(free, sheared_along, along)
 
         terms, shear, along = jax.vmap(shear_term, in_axes=2)(self.basis)
+        scattered = likelihood.scattered(terms)
         curvature = (
-            jnp.einsum("mij,kij->mk", likelihood.scattered(terms) / variance[None, :, None], terms)
+            jnp.einsum("mij,kij->mk", scattered / variance[None, :, None], terms)
             + (along * (weight / variance)[None]) @ along.T
             + (shear * own_precision[None]) @ shear.T
         )
         theta = self.matrix(values) if theta is None else theta
-        gradient = (likelihood.cross - likelihood.scattered(theta)) / variance[:, None]
+        # The scatter is symmetric, so Θ need not be multiplied by it too.
+        of_rows = jnp.sum(terms * likelihood.cross[None] - scattered * theta[None], axis=2)
         pull = weight * likelihood.residual(theta) / variance
         own_prior = self.split(self.mean - values)[0] * own_precision
-        slope = jnp.einsum("mij,ij->m", terms, gradient) + along @ pull - shear @ own_prior
+        slope = of_rows @ (1 / variance) + along @ pull - shear @ own_prior
         own_curvature = (likelihood.own_scatter + weight * likelihood.mean**2) / variance
         own_spread = jnp.sqrt(own_variance / (1 + own_variance * own_curvature))
-        own_offset = own_spread * (jnp.diag(gradient) + pull * likelihood.mean + own_prior)
+        own_offset = own_spread * (likelihood.own_pull(theta) / variance + pull * likelihood.mean + own_prior)
         return Collapsed(curvature, slope, shear, own_spread, own_offset)
 
     def conditional(self, collapsed: Collapsed, values: Array) -> Conditional:

@@ -155,7 +155,7 @@ def _cross_steps(
     own_precision, own_scatter = divide(1.0, own_variance), likelihood.own_scatter
     sheared, precision = (own_variance > 0) & sheared, 1 / likelihood.variance
     first_own, residual = jnp.diag(theta), likelihood.residual(theta)
-    own_slope = _own_slope(likelihood, theta) - likelihood.variance * (first_own - own_mean) * own_precision
+    own_slope = likelihood.own_pull(theta) - likelihood.variance * (first_own - own_mean) * own_precision
 
     def geometry(scatter: Vector, column_scatter: Array, mean: Array) -> tuple[Vector, Vector, Vector, Vector]:
         """Of one column's directions: ρ, their response to the mean price, the curvature, and a part of the slope."""
@@ -238,10 +238,6 @@ def _scatters_by_column(likelihood: Likelihood, panels: Panels) -> tuple[Array, 
     return likelihood.scatter_with_own.T, panels.ordered(pairs, axis=1), jnp.einsum("jji->ji", pairs)
 
 
-def _own_slope(likelihood: Likelihood, theta: Matrix) -> Vector:
-    return jnp.diag(likelihood.cross) - jnp.sum(theta * likelihood.scatter_with_own, axis=1)
-
-
 def _own_step(
     likelihood: Likelihood,
     state: Cycled,
@@ -256,7 +252,7 @@ def _own_step(
     old = jnp.diag(state.theta)
     pull = likelihood.weight * likelihood.mean
     curvature = (likelihood.own_scatter + pull * likelihood.mean) / likelihood.variance
-    slope = (_own_slope(likelihood, state.theta) + pull * likelihood.residual(state.theta)) / likelihood.variance
+    slope = (likelihood.own_pull(state.theta) + pull * likelihood.residual(state.theta)) / likelihood.variance
     slope += curvature * (old - own_mean)
 
     def candidate(prior_variance: Vector) -> tuple[Vector, Vector, Vector]:

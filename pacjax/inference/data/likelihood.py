@@ -101,6 +101,10 @@ class Likelihood(eqx.Module):
         """Mean demand less its prediction."""
         return self.target - theta @ self.mean
 
+    def own_pull(self, theta: Matrix) -> Vector:
+        """For each row, the scatter of its residuals with its own price."""
+        return jnp.diag(self.cross) - jnp.sum(theta * self.scatter_with_own, axis=1)
+
     def residual_squares(self, theta: Matrix, demand_scatter: Vector) -> Vector:
         """Each product's sum of squared residuals, given its Σ (D − D̄)²."""
         scattered = demand_scatter + jnp.sum(theta * (self.scattered(theta) - 2 * self.cross), axis=1)
