@@ -39,11 +39,13 @@ def add_link(slopes: np.ndarray, gram: np.ndarray, shears: np.ndarray, own: int,
 @inlined
 def deal(own: int, links: int, n_slots: int, columns: np.ndarray, values: np.ndarray, rng: np.random.Generator) -> None:
     """Spread the first `links` of the `columns` and `values` over `n_slots`, at random."""
-    for k in range(n_slots):
+    gaps = n_slots - links
+    for k in range(n_slots - 1, -1, -1):
+        columns[k], values[k] = (columns[k - gaps], values[k - gaps]) if k >= gaps else (own, 0.0)
+    for k in range(gaps, n_slots):
         place = int(rng.random() * (k + 1))
-        column, value = (columns[k], values[k]) if k < links else (own, 0.0)
-        columns[k], values[k] = columns[place], values[place]
-        columns[place], values[place] = column, value
+        columns[k], columns[place] = columns[place], columns[k]
+        values[k], values[place] = values[place], values[k]
 
 
 @inlined

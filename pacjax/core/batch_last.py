@@ -6,7 +6,7 @@ seeds. `jax.vmap` cannot keep them there, since it moves the batch to the front 
 
 So this traces a function for one member, and replays the trace for a batch, one operation at a time. An operation
 that has no rule here goes through `jax.vmap`, which is slower and gives the same result. The replay also
-keeps each value that is used twice, where XLA would copy whole chains of arithmetic into every user.
+keeps costly values that are used twice, where XLA would copy whole chains of arithmetic into every user.
 
 The rules cover what pacjax's own kernels do, and no more. A user's code must reach them only through `left_to_vmap`.
 """

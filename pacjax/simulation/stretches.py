@@ -8,8 +8,8 @@ replayed by the stretch. Within one:
 
 - Its length: at most half of the prices so far. It shrinks with a `refresh` below the default, and where its holds
   would span more than 2.5% of the history under optimism, or half of it under `ValueOfInformation`. That limit is never
-  below one period for each of its prices, nor below the wait that `refresh` asks for. A short stretch costs as much as
-  a full one.
+  below one period for each of its prices. A short stretch costs as much as a full one, so the wait that `refresh` asks
+  for is rounded to the nearest whole number of stretches, and is one at least.
 - Optimism: V needs no demands, so each price climbs under a V that has gained the prices before it. All climb together,
   for `n_starts` × `n_steps` steps from random starts near the last price.
 - `ValueOfInformation`: part of what the draws show as uncertainty is the chain's lag, so information counts for 0.7 of
@@ -25,7 +25,7 @@ from jaxtyping import Array, Int
 
 from pacjax.core import checks as check
 from pacjax.core.derivatives import forward_mode_only
-from pacjax.core.numerics import Sum, least_in_batch, running_sums
+from pacjax.core.numerics import Sum, least_in_batch
 from pacjax.markets.seller import Seller
 from pacjax.pricing.limits import share_after_holds
 from pacjax.simulation.episode import Episode, Experiment, Progress, Sales, Stretch, asking
@@ -109,7 +109,7 @@ def _tallied(
     lengths, rates = periods.astype(losses.dtype), jnp.sum((prices - seller.costs[None]) * sold, axis=1)
 
     def after_each(total: Sum, rates: Array) -> Sum:
-        return total.add(running_sums(lengths * rates, axis=0))
+        return total.add(jnp.cumsum(lengths * rates))
 
     regrets = after_each(progress.regret, forward_mode_only(losses))
     sales = None if progress.sales is None else Sales(sold, rates, after_each(progress.sales.revenue, rates))

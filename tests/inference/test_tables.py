@@ -1,25 +1,40 @@
 """What is done to one entry in every row of a table, against NumPy."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
+from pacjax.inference.conditionals import tables
 from pacjax.inference.conditionals.tables import added_to_entries, choose, entries, largest_or_zero, with_entries
 from tests.support.monte_carlo import assert_mean
 
 TABLES = arrays(np.float32, (3, 5), elements=st.floats(allow_nan=False, allow_subnormal=False, width=32))
 
 
-@given(TABLES, arrays(np.int32, (3, 2), elements=st.integers(0, 4)))
-def test_each_row_is_read_and_written_in_its_own_columns(table, columns):
-    np.testing.assert_array_equal(jax.jit(entries)(table, columns.T).T, np.take_along_axis(table, columns, 1))
-    changed = jax.jit(with_entries)(table, columns[:, 0], 7)
-    np.testing.assert_array_equal(changed, np.where(np.arange(5) == columns[:, :1], 7, table))
-    counts = jax.jit(added_to_entries)(np.zeros((3, 5), "float32"), columns.T, np.ones((2, 3), "float32"))
-    np.testing.assert_array_equal(counts, np.sum(np.arange(5) == columns[..., None], axis=1))
+def read_and_written(table, columns):
+    counts = added_to_entries(jnp.zeros((3, 5)), columns.T, jnp.ones((2, 3)))
+    crossed = entries(table, columns[:1], rows=columns[:, :1] % 3)
+    return entries(table, columns.T).T, crossed, with_entries(table, columns[:, 0], 7), counts
+
+
+@pytest.mark.parametrize("most_places", [tables._MOST_PLACES, 14], ids=["one index", "too large for one"])
+def test_each_row_is_read_and_written_in_its_own_columns(most_places, monkeypatch):
+    monkeypatch.setattr(tables, "_MOST_PLACES", most_places)
+    program = jax.jit(lambda *given: read_and_written(*given))
+
+    @given(TABLES, arrays(np.int32, (3, 2), elements=st.integers(0, 4)))
+    def agree(table, columns):
+        read, crossed, changed, counts = program(table, columns)
+        np.testing.assert_array_equal(read, np.take_along_axis(table, columns, 1))
+        np.testing.assert_array_equal(crossed, table[columns[:, :1] % 3, columns[:1]])
+        np.testing.assert_array_equal(changed, np.where(np.arange(5) == columns[:, :1], 7, table))
+        np.testing.assert_array_equal(counts, np.sum(np.arange(5) == columns[..., None], axis=1))
+
+    agree()
 
 
 @given(TABLES)

@@ -61,6 +61,17 @@ def test_the_share_of_time_on_a_limit_is_that_of_each_period_in_turn(holds, shar
     np.testing.assert_allclose(found, [share], atol=1e-5)
 
 
+def test_rows_that_are_not_played_change_nothing_whatever_they_hold(market):
+    policy, keys = policies.Greedy(), jax.random.split(KEY, 4)
+    start, rows = policy.init(KEY, market.seller()), np.random.default_rng(0).uniform(0, 2, (2, 4, N))
+    record = compiled(lambda *given: policy.record_stretch(keys, start, *given))
+    for n_played in 0, 2:
+        periods = 3 * (np.arange(4) < n_played)
+        state = record(*np.where(periods[:, None] > 0, rows, np.nan), periods)
+        jax.tree.map(np.testing.assert_array_equal, state, record(*rows, periods) if n_played else start)
+        assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(state.statistics))
+
+
 def test_each_price_of_a_stretch_is_a_peak_of_optimism_under_the_prices_before_it(x64):
     rng, n, periods = np.random.default_rng(0), 6, np.array([1.0, 30.0, 5.0, 200.0])
     theta, baseline, radius = 0.1 * rng.normal(size=(n, n)) - np.eye(n), np.full(n, 2.0), rng.uniform(0.3, 0.6, n)

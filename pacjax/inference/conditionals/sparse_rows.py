@@ -123,8 +123,7 @@ class SparseRows(NamedTuple):
         is_link, identity = columns != self.rows[None], jnp.eye(len(columns))[..., None]
         mean = taken_from(self.whole.mean, columns)
         # The axes are a link, another link, and the row.
-        pairs = columns[:, None] * len(self.whole.mean) + columns[None]
-        scatter = set_apart(taken_from(self.whole.scatter.ravel(), pairs))
+        scatter = set_apart(entries(self.whole.scatter, columns[None], rows=columns[:, None]))
         bend = self._bend(scatter, (with_own[:, None], mean[:, None]), (with_own[None], mean[None]), (1, 1, -1))
         precision = jnp.where(is_link[:, None] & is_link[None], bend + identity * (1 / slab)[None], 0.0)
         own_scatter, each = taken_from(self.whole.own_scatter, columns), (with_own, mean)

@@ -1,6 +1,7 @@
 """Tables with a row for each of some products, and what is done to one entry in every row at once."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,9 @@ from pacjax.core.platforms import set_apart
 Rows = Int[Array, " rows"]
 Table = Float[Array, "rows products"]
 
+# JAX indexes with 32 signed bits.
+_MOST_PLACES = 2**31 - 1
+
 
 def taken_from(array: Array, indices: Array) -> Array:
     """`array[indices]` without the operations that check them. None may be negative or too large."""
@@ -24,25 +28,26 @@ def rows_of(array: Array, rows: Rows) -> Array:
     return array if len(rows) == len(array) else taken_from(array, rows)
 
 
-def _places(table: Array, columns: Array) -> Array:
-    starts = jnp.arange(len(table), dtype="uint32") * table.shape[1]
-    return jnp.broadcast_to(starts, columns.shape) + columns.astype("uint32")
+def _at(table: Array, columns: Array, rows: Array | None = None) -> Any:
+    """The `.at` of these places, by default in each row in turn. One index is quicker than two, while it fits."""
+    rows = jnp.broadcast_to(jnp.arange(len(table)), columns.shape) if rows is None else rows
+    rows, columns = rows.astype("uint32"), columns.astype("uint32")
+    return table.ravel().at[rows * table.shape[1] + columns] if table.size <= _MOST_PLACES else table.at[rows, columns]
 
 
-def entries(table: Array, columns: Int[Array, "... rows"]) -> Array:
-    """From each row, the entries in its own columns. With the rows last, they fill a processor's vectors."""
-    return taken_from(table.ravel(), _places(table, columns))
+def entries(table: Array, columns: Int[Array, "... rows"], rows: Array | None = None) -> Array:
+    """From each row, or from these `rows`, the entries in its `columns`. Rows come last, to fill a CPU's vectors."""
+    return _at(table, columns, rows).get(mode="promise_in_bounds")
 
 
 def with_entries(table: Array, columns: Rows, values: Array | int) -> Array:
     """With one entry of each row replaced."""
-    chosen = table.ravel().at[_places(table, columns)]
-    changed = chosen.set(jnp.asarray(values, table.dtype), mode="promise_in_bounds", unique_indices=True)
+    changed = _at(table, columns).set(jnp.asarray(values, table.dtype), mode="promise_in_bounds", unique_indices=True)
     return changed.reshape(table.shape)
 
 
 def added_to_entries(table: Table, columns: Int[Array, "... rows"], values: Array) -> Table:
-    return table.ravel().at[_places(table, columns)].add(values, mode="promise_in_bounds").reshape(table.shape)
+    return _at(table, columns).add(values, mode="promise_in_bounds").reshape(table.shape)
 
 
 def largest_or_zero(values: Table) -> Array:

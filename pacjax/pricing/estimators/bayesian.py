@@ -64,7 +64,8 @@ class Bayesian(AbstractEstimator):
         rescale: Z: "none", "clip" or "sphere" (the paper's).
         norm_bound: K ≥ ‖Θ‖, for a rescaling or the printed temperature.
         refresh: The posterior is refreshed whenever the history has grown by this share, or by this share of 2N
-            periods while it is shorter. At 0, every period. A stretch of prices may delay it.
+            periods while it is shorter. At 0, every period. Where prices come by the stretch, the wait is rounded to
+            whole ones.
         memory: The weight that Θ̂ keeps on earlier refreshes, to average out the chain's noise.
         transitions: Transitions of the chain in each refresh.
         penalty: The ridge in the ellipsoid's V, as in `Ridge`.

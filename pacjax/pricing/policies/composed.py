@@ -238,7 +238,8 @@ class AbstractPair(AbstractPolicy):
         return self._having_learned(state, clock.after(price, periods), model, row, learned)
 
     def _learn_stretch(self, state: State, prices: History, demands: History, periods: Holds) -> State:
-        """As `_learn` for each row. Those of no periods come last."""
+        """As `_learn` for each row. Those of no periods come last, and may hold anything."""
+        prices, demands = (jnp.where(periods[:, None] > 0, rows, 0.0) for rows in (prices, demands))
         before, means, count = state.clock, state.statistics.means, jnp.count_nonzero(periods)
         model, rows, (xs, ys) = state.model.observe_stretch(
             state.seller, before.periods, means, prices, demands, periods
@@ -247,7 +248,7 @@ class AbstractPair(AbstractPolicy):
         kind = type(self._estimator) if stands_for(self._estimator, "record_stretch", "record") else AbstractEstimator
         learned = kind.record_stretch(self._estimator, state.learned, xs, ys, count)
         learned = like(state.learned, learned, "estimator.record_stretch")
-        return self._having_learned(state, clock, model, rows, learned)
+        return self._having_learned(state, select(count > 0, clock, before), model, rows, learned)
 
     def _having_learned(self, state: State, clock: Clock, model: AbstractModel, rows: Row, learned: Any) -> State:
         statistics = with_rows(state.statistics, rows)
