@@ -265,8 +265,8 @@ def test_a_plain_step_has_no_branch():
         return names
 
     jaxpr = jax.make_jaxpr(lambda key: pj.simulate(key, MARKET, policies.PacOFU(priors.L0()), 9, 4, hold=0.1).regret)
-    # Only the price search takes an argmax in a loop.
-    steps, runs = sorted((names for names in loops(jaxpr(KEY).jaxpr) if {"argmax", "rsqrt"} <= names), key=len)
+    # Only the price search takes an argmax in a loop. Around it are the steps, their runs, and the checkpoints.
+    steps, runs, _ = sorted((names for names in loops(jaxpr(KEY).jaxpr) if {"argmax", "rsqrt"} <= names), key=len)
     assert not {"cond", "while"} & steps
     assert {"cond", "while"} <= runs
 
