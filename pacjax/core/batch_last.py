@@ -26,6 +26,7 @@ from pacjax.core.batched_values import LEFT_TO_VMAP, BatchedValues, called_by, s
 from pacjax.core.compilation import knows_speed_options
 from pacjax.core.cpu_tuning import (
     ELEMENTWISE,
+    has_one_type,
     hidden_zero,
     is_worth_storing,
     pending_after,
@@ -261,8 +262,7 @@ class _Replay:
         summed, paired = operation.params["dimension_numbers"]
         shapes, dtype = [shape_of(name) for name in operation.invars], operation.params["preferred_element_type"]
         n_terms = math.prod(shapes[0][axis] for axis in summed[0])
-        is_plain = dtype is not None and all(value.array.dtype == dtype for value in inputs)
-        if not 0 < n_terms <= _LONGEST_SUM or not is_plain:
+        if not 0 < n_terms <= _LONGEST_SUM or not has_one_type(operation):
             return None
         free = [[axis for axis in range(len(shapes[k])) if axis not in (*summed[k], *paired[k])] for k in (0, 1)]
 

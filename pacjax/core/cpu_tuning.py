@@ -62,18 +62,21 @@ def untiled(operation: JaxprEqn, results: list[Any], zero: Any) -> list[Any]:
     return [lax.add(results[0], zero)] if is_whole else results
 
 
+def has_one_type(product: JaxprEqn) -> bool:
+    """Whether both factors have the type of the result, so that plain arithmetic gives the same."""
+    dtype, factors = product.params["preferred_element_type"], list[Any](product.invars)
+    return dtype is not None and all(factor.aval.dtype == dtype for factor in factors)
+
+
 def thin_product(operation: JaxprEqn, first: Any, second: Any) -> Any | None:
     """A product with few terms in each sum, or with few sums, for less than a matrix library's call. Else None."""
     (first_axes, second_axes), paired = operation.params["dimension_numbers"]
-    is_plain = first.dtype == second.dtype == operation.params["preferred_element_type"] and jnp.issubdtype(
-        first.dtype, jnp.floating
-    )
-    if paired[0] or len(first_axes) != 1 or not is_plain or not first.size * second.size:
+    if paired[0] or len(first_axes) != 1 or not first.size * second.size:
         return None
-    n_terms, is_along_rows = (
-        first.shape[first_axes[0]],
-        (*first_axes, *second_axes) == (first.ndim - 1, second.ndim - 1),
-    )
+    if not has_one_type(operation) or not jnp.issubdtype(first.dtype, jnp.floating):
+        return None
+    n_terms = first.shape[first_axes[0]]
+    is_along_rows = (*first_axes, *second_axes) == (first.ndim - 1, second.ndim - 1)
     if n_terms > FEW_TERMS and not (is_along_rows and math.prod(shape_of(operation.outvars[0])) <= _FEW_SUMS):
         return None
     # The axes are the first factor's own, the second's own, and the terms.

@@ -59,10 +59,13 @@ class AbstractPair(AbstractPolicy):
     @abc.abstractmethod
     def _pair(self) -> tuple[AbstractEstimator, AbstractRule]: ...
 
+    def _suited_pair(self) -> tuple[AbstractEstimator, AbstractRule]:
+        estimator, rule = self._pair()
+        return rule.suited(estimator), rule
+
     @property
     def _estimator(self) -> AbstractEstimator:
-        estimator, rule = self._pair()
-        return rule.suited(estimator)
+        return self._suited_pair()[0]
 
     @property
     def _rule(self) -> AbstractRule:
@@ -149,8 +152,7 @@ class AbstractPair(AbstractPolicy):
 
     def stretch_length(self, seller: Seller) -> int:
         """A subclass that changes what a stretch stands for is played one step at a time."""
-        estimator, rule = self._pair()
-        estimator = rule.suited(estimator)
+        estimator, rule = self._suited_pair()
         as_built = (
             stands_for(self, "stretch_length", "price", "update", "update_held", "record_hold", "refresh_if_due")
             and stands_for(estimator, "follows_stretches", "record", "mean")
