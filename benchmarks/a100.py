@@ -96,7 +96,7 @@ def compiled_for(card: jax.sharding.Sharding, markets: Any, policy: policies.Abs
 
 def measure(card: jax.sharding.Sharding, name: str, n_products: int, n_seeds: int) -> list[str]:
     markets, policy = pj.generators.Spectral(n_products), POLICIES[name]()
-    program = compiled_for(card, markets, policy, n_seeds)
+    program, seller = compiled_for(card, markets, policy, n_seeds), markets.typical_seller()
     plain, refresh = hlo.step_costs(program.as_text())
     memory = program.memory_analysis()
     used = (memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes) / n_seeds
@@ -110,7 +110,7 @@ def measure(card: jax.sharding.Sharding, name: str, n_products: int, n_seeds: in
         str(n_products),
         *counts,
         f"{used / 1e3:,.0f}",
-        f"{used / seed_bytes(markets.typical_seller(), policy):.2f}",
+        f"{used / seed_bytes(seller, policy.expected_effort(seller)):.2f}",
     ]
 
 

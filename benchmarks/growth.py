@@ -27,7 +27,8 @@ def stopwatch(n_products: int, age: int, n_periods: int) -> Callable[[], float]:
     thinned, eager = (
         Experiment.of(market, pj.policies.PacOFU(pj.priors.L0(), refresh=refresh)) for refresh in (0.005, 0.0)
     )
-    block_size = default_block_size(1024, seed_bytes(market.seller(), eager.policy), Hardware.local())
+    per_seed = seed_bytes(market.seller(), eager.policy.expected_effort(market.seller()))
+    block_size = default_block_size(1024, per_seed, Hardware.local())
     batching = Batching.suited_to(Hardware.local().platform, n_products, block_size)
     schedule = Schedule(jax.numpy.zeros(()), np.asarray(age + n_periods))
     block = programs.start_block(market, thinned, jax.random.key(0), np.arange(block_size), schedule.horizon)

@@ -111,7 +111,9 @@ class Simulations:
 
     def block_sizes(self, hardware: Hardware) -> list[int]:
         """The largest that pacjax would choose for a long sweep, and smaller ones."""
-        largest = default_block_size(2**14 * hardware.lanes, seed_bytes(self._market.seller(), self._policy), hardware)
+        seller = self._market.seller()
+        per_seed = seed_bytes(seller, self._policy.expected_effort(seller))
+        largest = default_block_size(2**14 * hardware.lanes, per_seed, hardware)
         smaller = [min(_FEW_SEEDS, largest)] if hardware.platform == "cpu" else [largest // 64, largest // 8]
         return sorted({max(size, 1) for size in smaller} | {largest})
 

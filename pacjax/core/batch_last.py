@@ -183,7 +183,8 @@ class _Replay:
             return [_Value(least_in_batch(jnp.min(arrays[0])), False)]
         if _takes_diagonal(operation):
             entries = arrays[0].reshape(-1, *arrays[0].shape[2:])
-            return [_Value(lax.slice_in_dim(entries, 0, None, len(arrays[0]) + 1), True)]
+            # Merged with its users, such a slice would keep their loops from being vectorised.
+            return [_stored(_Value(lax.slice_in_dim(entries, 0, None, len(arrays[0]) + 1), True))]
         if (call := called_by(operation)) is not None:
             return self.run(call.trace, inputs[call.first_input :])
         results = self._control_flow(operation, inputs, batched)

@@ -162,24 +162,24 @@ def ascend_in_turn(objective: Objective, starts: Stretch, periods: Float[Array, 
     """
     (theta, level, centre), optimism, costs = objective.forecast, objective.optimism, objective.seller.costs
     assert optimism is not None
-    anchor, step_sizes, identity = starts[0], divide(1.0, objective.curvature()), jnp.eye(len(starts))
-    pull = level + theta @ (anchor - centre) + (anchor - costs) @ theta
+    step_sizes, identity = divide(1.0, objective.curvature()), jnp.eye(len(starts))
+    pull, project = level + (centre - costs) @ theta, jax.vmap(objective.seller.prices.project)
     # The jitter keeps the Gram matrix positive definite where prices repeat.
     jitter, noise = 1 + _JITTER * jnp.finfo(starts.dtype).eps * identity, identity / periods[None]
 
-    def step(prices: Stretch, _: None) -> tuple[Stretch, None]:
-        whitened = (prices - centre[None]) @ optimism.root.T
+    def step(gaps: Stretch, _: None) -> tuple[Stretch, None]:
+        """The `gaps` are the prices less the centre, which is what both matrices multiply."""
+        whitened = gaps @ optimism.root.T
         # What is new in each, once the earlier ones are known.
         novel = unmixing(jnp.inner(whitened, whitened) * jitter + noise) @ whitened
 
-        def gradient(price: Vector, whitened: Vector, novel: Vector) -> Vector:
-            _, hope = optimism.hope(price - costs, jnp.maximum(whitened @ novel, 0.0), novel)
-            return pull + (price - anchor) @ objective.hessian + hope
+        def moved(gap: Vector, whitened: Vector, novel: Vector) -> Vector:
+            _, hope = optimism.hope(gap + (centre - costs), jnp.maximum(whitened @ novel, 0.0), novel)
+            return centre + gap + step_sizes * (pull + gap @ objective.hessian + hope)
 
-        trials = prices + step_sizes[None] * jax.vmap(gradient)(prices, whitened, novel)
-        return jax.vmap(objective.seller.prices.project)(trials), None
+        return project(jax.vmap(moved)(gaps, whitened, novel)) - centre[None], None
 
-    return jax.lax.scan(step, jax.vmap(objective.seller.prices.project)(starts), length=n_steps)[0]
+    return project(jax.lax.scan(step, project(starts) - centre[None], length=n_steps)[0] + centre[None])
 
 
 def best_price(key: PRNGKeyArray, objective: Objective, start: Vector, n_starts: int, n_steps: int) -> Vector:

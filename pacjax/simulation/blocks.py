@@ -27,6 +27,7 @@ from pacjax.core.parts import foreign_parts
 from pacjax.core.threads import thread_settings, using
 from pacjax.markets.base import AbstractMarket, AbstractSource
 from pacjax.markets.seller import Seller
+from pacjax.pricing.estimators.base import Effort
 from pacjax.simulation.batching import Batching
 from pacjax.simulation.episode import Experiment
 from pacjax.simulation.hardware import Hardware, devices, fills_a_core, lanes_that_fit, least_seed_bytes, seed_bytes
@@ -103,13 +104,15 @@ class Job:
 
         It does not depend on the number of seeds, so that a seed's result does not.
         """
-        return self.work < _SHORT_WORK and not fills_a_core(
-            self.block_size, seed_bytes(self.seller, self.experiment.policy)
-        )
+        return self.work < _SHORT_WORK and not fills_a_core(self.block_size, seed_bytes(self.seller, self.effort))
+
+    @functools.cached_property
+    def effort(self) -> Effort:
+        return self.experiment.policy.expected_effort(self.seller)
 
     @functools.cached_property
     def workload(self) -> Workload:
-        return Workload.of(self.market, self.experiment.policy, self.seller, float(self.hold))
+        return Workload.of(self.market, self.experiment.policy, self.seller, self.effort, float(self.hold))
 
     def batching(self, platform: str) -> Batching:
         """A replay serves pacjax's own policies and price sets, in any market but a user's own that changes."""
@@ -119,13 +122,13 @@ class Job:
 
     def bytes_needed(self, platform: str) -> int:
         """For one block. A program with a user's part in it cannot use up its arguments."""
-        policy, in_place = self.experiment.policy, self.batching(platform) is Batching.IN_PLACE
+        in_place = self.batching(platform) is Batching.IN_PLACE
         if in_place and not self.experiment.snapshot and not foreign_parts(self.market):
-            return self.block_size * least_seed_bytes(self.market, self.seller, policy)
-        return self.block_size * seed_bytes(self.seller, policy)
+            return self.block_size * least_seed_bytes(self.market, self.seller, self.effort)
+        return self.block_size * seed_bytes(self.seller, self.effort)
 
     def require_room(self, hardware: Hardware) -> None:
-        needed = self.block_size * least_seed_bytes(self.market, self.seller, self.experiment.policy)
+        needed = self.block_size * least_seed_bytes(self.market, self.seller, self.effort)
         work = f"A block of {self.block_size:,} with {self.seller.n_products:,} products"
         machine.require_memory(work, needed, hardware.memory or machine.memory())
 

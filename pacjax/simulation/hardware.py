@@ -11,7 +11,7 @@ from pacjax.core import machine
 from pacjax.core.parts import foreign_parts
 from pacjax.markets.base import AbstractMarket
 from pacjax.markets.seller import Seller
-from pacjax.pricing.policies.base import AbstractPolicy
+from pacjax.pricing.estimators.base import Effort
 
 _GIB = 2**30
 _FEW_SEEDS, _BRIEF_WORK = 8, 5 * 10**7
@@ -42,15 +42,14 @@ class Hardware(NamedTuple):
         return cls(first.platform, first.device_kind, len(devices()), memory)
 
 
-def seed_bytes(seller: Seller, policy: AbstractPolicy) -> int:
+def seed_bytes(seller: Seller, effort: Effort) -> int:
     """A generous estimate of the memory that one seed needs while it runs."""
-    matrices = policy.expected_effort(seller).matrices
-    return jnp.result_type(float).itemsize * seller.n_products * (matrices * seller.n_products + 500)
+    return jnp.result_type(float).itemsize * seller.n_products * (effort.matrices * seller.n_products + 500)
 
 
-def least_seed_bytes(market: AbstractMarket, seller: Seller, policy: AbstractPolicy) -> int:
+def least_seed_bytes(market: AbstractMarket, seller: Seller, effort: Effort) -> int:
     """What one seed needs if it is played in place. No layout needs less. The clairvoyant makes copies of Θ."""
-    entries = policy.expected_effort(seller).matrices_in_place * seller.n_products**2
+    entries = effort.matrices_in_place * seller.n_products**2
     of_market = sum(math.prod(getattr(leaf, "shape", ())) for leaf in jax.tree.leaves(market))
     return jnp.result_type(float).itemsize * max(entries, 3 * of_market * (not foreign_parts(market)), 1)
 

@@ -105,11 +105,13 @@ def simulate(
     seller, first = experiment.told(source.typical_seller()), source.first_market()
     policy.check_seller(seller)
     share, log = checked_hold(hold, seller.n_products), Log.of(history, source, policy, seller, int(periods[-1]))
-    if block_size is None and traced:
-        block_size = default_block_size(n_seeds, seed_bytes(seller, policy), Hardware.local()._replace(lanes=1))
-    elif block_size is None:
-        work = Workload.of(first, policy, seller, float(share)).until(int(periods[-1]))
-        block_size = notebook_block_size(n_seeds, seed_bytes(seller, policy), Hardware.local(), work)
+    if block_size is None:
+        effort, hardware = policy.expected_effort(seller), Hardware.local()
+        if traced:
+            block_size = default_block_size(n_seeds, seed_bytes(seller, effort), hardware._replace(lanes=1))
+        else:
+            work = Workload.of(first, policy, seller, effort, float(share)).until(int(periods[-1]))
+            block_size = notebook_block_size(n_seeds, seed_bytes(seller, effort), hardware, work)
     flags = check.flag("record_prices", record_prices), check.flag("keep_state", keep_state)
     job = Job(
         source, experiment, seller, first, key, periods, share, check.count("block_size", block_size), log, *flags

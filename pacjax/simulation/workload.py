@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 
 from pacjax.markets.market import AbstractMarket
 from pacjax.markets.seller import Seller
+from pacjax.pricing.estimators.base import Effort
 from pacjax.pricing.policies.base import AbstractPolicy
 from pacjax.simulation.schedule import count_holds
 
@@ -33,9 +34,8 @@ class Workload(NamedTuple):
     stretch: int = 1
 
     @classmethod
-    def of(cls, market: AbstractMarket, policy: AbstractPolicy, seller: Seller, hold: float) -> Self:
-        step_share, effort = hold * policy.learns_whole_holds, policy.expected_effort(seller)
-        share, least = effort.pace
+    def of(cls, market: AbstractMarket, policy: AbstractPolicy, seller: Seller, effort: Effort, hold: float) -> Self:
+        step_share, (share, least) = hold * policy.learns_whole_holds, effort.pace
         each_period = not market.draws_whole_holds and market.additive_noise(seller) is None
         costs = effort.refresh_cost, _OWN_DEMAND * each_period
         return cls(step_share, max(step_share, float(share)), *costs, seller.n_products, least, effort.stretch)

@@ -165,7 +165,7 @@ class _Planner:
                 job.check()
             caution = rounding_caution(job.source, experiment.policy, settings["horizon"])
             self._rounding_caution = self._rounding_caution or caution
-            per_seed = seed_bytes(seller, experiment.policy)
+            per_seed = seed_bytes(seller, job.effort)
             bound = _bound(job, seller) if check.flag("plot_bounds", table.get("plot_bounds", False)) else None
         seeds, periods = check.count("seeds", table["seeds"]), job.periods.tolist()
         default = default_block_size(self.most_seeds, per_seed, self.hardware)

@@ -9,7 +9,14 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from pacjax.inference.conditionals import tables
-from pacjax.inference.conditionals.tables import added_to_entries, choose, entries, largest_or_zero, with_entries
+from pacjax.inference.conditionals.tables import (
+    added_to_entries,
+    choose,
+    entries,
+    largest_or_zero,
+    powers_of_two,
+    with_entries,
+)
 from tests.support.monte_carlo import assert_mean
 
 TABLES = arrays(np.float32, (3, 5), elements=st.floats(allow_nan=False, allow_subnormal=False, width=32))
@@ -53,3 +60,19 @@ def test_a_column_is_chosen_by_its_weight_and_never_with_none(n_columns):
     np.testing.assert_allclose(totals, weights.sum(), rtol=1e-5)
     assert not counts[:, weights == 0].any()
     assert_mean(counts[:, weights > 0], weights[weights > 0] / weights.sum())
+
+
+def test_powers_of_two_are_right_to_float32s_rounding():
+    exponents = np.concatenate([np.linspace(-126, 0, 200_001), -np.geomspace(1e-10, 1, 1000)]).astype(np.float32)
+    exact = np.exp2(exponents.astype(float))
+    np.testing.assert_allclose(jax.jit(powers_of_two)(exponents), exact, rtol=3 * np.finfo(np.float32).eps)
+
+
+def test_an_entry_that_is_ruled_out_has_no_weight_and_a_nan_is_not_hidden():
+    powers = jax.jit(powers_of_two)(np.array([-np.inf, -1e30, -127.5, 0, np.nan], np.float32))
+    np.testing.assert_array_equal(powers, [0, 0, 0, 1, np.nan])
+
+
+def test_powers_of_two_keep_the_digits_of_float64(x64):
+    exponents = np.array([-500.3, -0.3])
+    np.testing.assert_allclose(jax.jit(powers_of_two)(exponents), np.exp2(exponents), rtol=1e-13)

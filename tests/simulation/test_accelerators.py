@@ -90,7 +90,7 @@ def test_an_accelerators_form_of_a_loop_gives_the_same_prices(x64, monkeypatch, 
 @pytest.mark.parametrize("n_products", [5, 200, 2000])
 def test_the_block_size_fits_the_device(n_products):
     seller = eqx.filter_eval_shape(lambda: pj.Seller(n_products, pj.Box(0, 1), pj.noise.Gaussian(1)))
-    per_seed = seed_bytes(seller, policies.PacOFU(priors.L0()))
+    per_seed = seed_bytes(seller, policies.PacOFU(priors.L0()).expected_effort(seller))
     sizes = [default_block_size(10**6, per_seed, Hardware("gpu", "any", 1, size * 10**9)) for size in (8, 80)]
     assert np.all(np.array(sizes) * per_seed <= [4e9, 40e9])
     assert sizes[0] < sizes[1]

@@ -26,7 +26,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from pacjax.core.numerics import select, when
-from pacjax.core.platforms import by_platform
+from pacjax.core.platforms import by_platform, set_apart
 from pacjax.core.random import open_uniform
 from pacjax.inference.conditionals.entry import Cycled
 from pacjax.inference.conditionals.sparse_rows import SparsePrior, SparseRows, Unexplained
@@ -37,6 +37,7 @@ from pacjax.inference.conditionals.tables import (
     choose,
     entries,
     largest_or_zero,
+    powers_of_two,
     rows_of,
     with_entries,
 )
@@ -193,7 +194,7 @@ def _deal(
         offsets, joint, last, left = carry
         last = jnp.min(jnp.where(columns > last[:, None], columns, n_columns), axis=1)
         column, slot = jnp.where(last < n_columns, last, own), n_slots - links + number
-        uniform = open_uniform(jax.random.fold_in(key, number), own.shape)
+        uniform = set_apart(open_uniform(jax.random.fold_in(key, number), own.shape))
         place = jnp.where(number < links, _any_up_to(slot, uniform), slot)
         offsets = with_entries(with_entries(offsets, slot, entries(offsets, place)), place, column - own)
         # Reservoir sampling. Any choice that ignores the values is valid, so the same random number serves.
@@ -250,11 +251,12 @@ def _move(
         slopes = regression.slopes_after(slopes, last_refill, (old, -entries(dealt.theta, old)))
         status, others = with_entries(status, old, jnp.where(old == own, _MOVED, _FREE)), links - (old != own)
 
-        fits = jnp.where(status == _FREE, slopes**2 * variance / 2, -jnp.inf)
+        # Each is the logarithm to base 2 of a ratio of likelihoods.
+        fits = jnp.where(status == _FREE, slopes**2 * (variance / math.log(4)), -jnp.inf)
         top = largest_or_zero(fits)
-        weights = jnp.exp(fits - top[:, None]) * odds
+        weights = powers_of_two(fits - top[:, None]) * odds
         empty = (n_slots - others) * _chance_of_slots(n_slots, others) / _chance_of_slots(n_slots, others + 1)
-        new, total = choose(weights, uniforms, jnp.where(is_moved, empty * jnp.exp(-top), jnp.inf), own)
+        new, total = choose(weights, uniforms, jnp.where(is_moved, empty * jnp.exp2(-top), jnp.inf), own)
 
         width, normal = entries(variance, new), math.sqrt(2) * jax.lax.erf_inv(2 * uniforms[2] - 1)
         value = jnp.where(new == own, 0.0, entries(slopes, new) * width + jnp.sqrt(width) * normal)

@@ -43,7 +43,7 @@ class Unexplained(NamedTuple):
 class SparseRows(NamedTuple):
     whole: Likelihood
     rows: Rows
-    # The scatter of each row's own price with every price. The rest have one number for each row, as a column.
+    # The scatter of each row's own price with every price. The rest have one number for each row.
     scatter: Table
     own_mean: Array
     own_variance: Array
@@ -56,7 +56,7 @@ class SparseRows(NamedTuple):
     @classmethod
     def of(cls, likelihood: Likelihood, prior: SparsePrior, rows: Rows) -> Self:
         each = prior.own_mean, prior.own_variance, likelihood.variance, likelihood.mean, likelihood.own_scatter
-        own_mean, own_variance, variance, mean, own_scatter = (rows_of(vector, rows)[:, None] for vector in each)
+        own_mean, own_variance, variance, mean, own_scatter = (rows_of(vector, rows) for vector in each)
         spread = own_variance * own_scatter + variance
         total = spread + own_variance * likelihood.weight * mean**2
         scatter = rows_of(likelihood.scatter, rows)
@@ -83,21 +83,27 @@ class SparseRows(NamedTuple):
 
     def _own_slope(self, own_cross: Array, target: Array) -> tuple[Array, Array]:
         """Its conditional mean, and the weighted residual of mean demand there, from what links leave of the data."""
-        pull, weight = self.own_variance * own_cross[:, None] + self.variance * self.own_mean, self.whole.weight
-        own = (pull + self.own_variance * weight * self.mean * target[:, None]) / self.total
-        return own, weight * (target[:, None] * self.spread - pull * self.mean) / self.total
+        pull, weight = self.own_variance * own_cross + self.variance * self.own_mean, self.whole.weight
+        own = (pull + self.own_variance * weight * self.mean * target) / self.total
+        return own, weight * (target * self.spread - pull * self.mean) / self.total
 
     def own_given(self, cross_effects: Table) -> tuple[Array, Array]:
         """The mean and the standard deviation of each own-price slope."""
         own_cross, target = (rows_of(vector, self.rows) for vector in (jnp.diag(self.whole.cross), self.whole.target))
         own_cross -= jnp.sum(cross_effects * self.scatter, axis=1)
         mean, _ = self._own_slope(own_cross, target - cross_effects @ self.whole.mean)
-        return mean[:, 0], jnp.sqrt(self.own_variance * self.variance / self.total)[:, 0]
+        return mean, jnp.sqrt(self.own_variance * self.variance / self.total)
 
     def slopes(self, left: Unexplained) -> Table:
         """Of the log likelihood, along each cross effect."""
-        own, residual = self._own_slope(entries(left.cross, self.rows), left.target)
-        return (left.cross - own * self.scatter + residual * self.whole.mean[None]) * (1 / self.variance)
+        return self._slopes(left.cross, entries(left.cross, self.rows), left.target)
+
+    def _slopes(self, cross: Table, own_cross: Array, target: Array) -> Table:
+        # XLA would work these out anew for each column.
+        own, residual, precision = (
+            x[:, None] for x in set_apart((*self._own_slope(own_cross, target), 1 / self.variance))
+        )
+        return (cross - own * self.scatter + residual * self.whole.mean[None]) * precision
 
     def slopes_after(self, slopes: Table, *changes: tuple[Rows, Array]) -> Table:
         """The `slopes` once each of the `changes`, a column and a value for each row, is added to the cross effects."""
@@ -107,10 +113,7 @@ class SparseRows(NamedTuple):
         mean = sum(values * taken_from(whole.mean, columns) for columns, values in changes)
         # The prior's mean cancels in a difference.
         centred = self._replace(own_mean=jnp.zeros_like(self.own_mean))
-        own, residual = centred._own_slope(jnp.asarray(with_own), jnp.asarray(mean))
-        # XLA would work these out anew for each column.
-        own, residual, precision = set_apart((own, residual, 1 / self.variance))
-        return slopes - (scatter - own * self.scatter + residual * whole.mean[None]) * precision
+        return slopes - centred._slopes(*map(jnp.asarray, (scatter, with_own, mean)))
 
     def joint_step(
         self, key: PRNGKeyArray, left: Unexplained, columns: Int[Array, "links rows"], values: Array, slab: Table
