@@ -12,7 +12,7 @@ The rules cover what pacjax's own kernels do, and no more. A user's code must re
 """
 
 import math
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -32,7 +32,7 @@ from pacjax.core.cpu_tuning import (
     pending_after,
     shape_of,
     thin_product,
-    untiled,
+    would_be_tiled,
 )
 from pacjax.core.numerics import least_in_batch
 
@@ -116,8 +116,13 @@ def left_to_vmap(function: Callable[[], T]) -> T:
     return jax.jit(call)()
 
 
-def _variables(names: Sequence[Any]) -> list[Any]:
-    return [name for name in names if not isinstance(name, Literal)]
+def _users(jaxpr: Any) -> dict[Any, list[JaxprEqn | None]]:
+    """For each variable, the operations that read it, and None if it is a result."""
+    users = defaultdict(list)
+    for user, names in [*((operation, operation.invars) for operation in jaxpr.eqns), (None, jaxpr.outvars)]:
+        for name in dict.fromkeys(name for name in names if not isinstance(name, Literal)):
+            users[name].append(user)
+    return users
 
 
 def _stored(value: _Value) -> _Value:
@@ -156,8 +161,7 @@ class _Replay:
         jaxpr = trace.jaxpr
         known = {name: _Value(array, False) for name, array in zip(jaxpr.constvars, trace.consts, strict=True)}
         known.update(zip(jaxpr.invars, arguments, strict=True))
-        uses = Counter(name for operation in jaxpr.eqns for name in set(_variables(operation.invars)))
-        uses.update(_variables(jaxpr.outvars))
+        users = _users(jaxpr)
 
         def read(name: Any) -> _Value:
             return _Value(name.val, False) if isinstance(name, Literal) else known[name]
@@ -170,7 +174,9 @@ class _Replay:
                 pending = (
                     pending_after(operation, sum(value.pending for value in inputs), result.pending) * result.batched
                 )
-                is_stored = is_worth_storing(operation, shape_of(name), uses[name], pending)
+                if result.batched and would_be_tiled(operation, users[name]):
+                    result = result._replace(array=lax.add(result.array, self.zero))
+                is_stored = is_worth_storing(operation, shape_of(name), len(users[name]), pending)
                 known[name] = _stored(result) if is_stored else result._replace(pending=pending)
         return [read(name) for name in jaxpr.outvars]
 
@@ -236,7 +242,7 @@ class _Replay:
         shape, shared = shape_of(operation.outvars[0]), [not value.batched for value in inputs]
         whole, last = (*shape, self.size), len(shape)
         if name in ELEMENTWISE:
-            return untiled(operation, _apply(operation, *(self.spread(value, shape) for value in inputs)), self.zero)
+            return _apply(operation, *(self.spread(value, shape) for value in inputs))
         if name in _ALONG_AXES or name == "optimization_barrier":
             return _apply(operation, *map(self.spread, inputs))
         if name == "broadcast_in_dim":
@@ -291,10 +297,8 @@ class _ReplayOfOne(_Replay):
         if name == "dot_general" and (product := thin_product(operation, *arrays)) is not None:
             return [product]
         results = _apply(operation, *arrays)
-        if name == "transpose":
-            # Arithmetic that XLA merges with a transpose takes ten times as long as the two apart.
-            return lax.optimization_barrier(results)
-        return untiled(operation, results, self.zero)
+        # Arithmetic that XLA merges with a transpose takes ten times as long as the two apart.
+        return lax.optimization_barrier(results) if name == "transpose" else results
 
 
 def _takes_diagonal(operation: JaxprEqn) -> bool:

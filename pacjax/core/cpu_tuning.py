@@ -53,13 +53,17 @@ def hidden_zero() -> Any:
     return lax.optimization_barrier(jnp.asarray(-0.0, float))
 
 
-def untiled(operation: JaxprEqn, results: list[Any], zero: Any) -> list[Any]:
-    """XLA cuts arithmetic on whole matrices into tiles, which is slower than its loop for any that has a scalar."""
-    if operation.primitive.name not in _TILED or results[0].dtype != zero.dtype:
-        return results
+def would_be_tiled(operation: JaxprEqn, users: list[JaxprEqn | None]) -> bool:
+    """XLA cuts arithmetic on whole matrices into tiles, which is slower than its loop for any that has a scalar.
+
+    Only the last operation of a kernel needs the `hidden_zero`. In a sum it would keep the loop from being vectorised.
+    """
+    if operation.primitive.name not in _TILED or list[Any](operation.outvars)[0].aval.dtype != jnp.result_type(float):
+        return False
+    if len(users) == 1 and users[0] is not None and users[0].primitive.name in _TILED | {"reduce_sum"}:
+        return False
     shape = shape_of(operation.outvars[0])
-    is_whole = len(shape) > 1 and all(shape_of(name) == shape for name in operation.invars)
-    return [lax.add(results[0], zero)] if is_whole else results
+    return len(shape) > 1 and all(shape_of(name) == shape for name in operation.invars)
 
 
 def has_one_type(product: JaxprEqn) -> bool:

@@ -1,8 +1,8 @@
 """Random numbers in the forms that compile soonest, and that a CPU draws fastest.
 
-Markets and their shocks come from JAX's default generator. Policies and Markov chains use dozens of keys in a step, and
-XLA writes a generator's rounds out at each use. So they draw from SplitMix64 (Steele, Lea and Flood, 2014), which
-passes the BigCrush tests with a fraction of the operations of JAX's generators.
+Markets come from JAX's default generator. Shocks, policies and Markov chains use dozens of keys in a step, and XLA
+writes a generator's rounds out at each use. So they draw from SplitMix64 (Steele, Lea and Flood, 2014), which passes
+the BigCrush tests with a fraction of the operations of JAX's generators.
 """
 
 import math

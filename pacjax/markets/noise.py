@@ -57,7 +57,7 @@ class AbstractNoise(eqx.Module):
 
     def sample(self, key: PRNGKeyArray, n_products: int) -> Float[Array, " products"]:
         """One period's shocks."""
-        return self.scale * self._standard(key, n_products)
+        return self.scale * self._standard(fast_key(key), n_products)
 
     @abc.abstractmethod
     def _long_total(self, key: PRNGKeyArray, first: Int[Array, ""], periods: Int[Array, ""], single: Array) -> Total:

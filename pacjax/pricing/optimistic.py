@@ -167,19 +167,19 @@ def ascend_in_turn(objective: Objective, starts: Stretch, periods: Float[Array, 
     # The jitter keeps the Gram matrix positive definite where prices repeat.
     jitter, noise = 1 + _JITTER * jnp.finfo(starts.dtype).eps * identity, identity / periods[None]
 
-    def step(gaps: Stretch, _: None) -> tuple[Stretch, None]:
-        """The `gaps` are the prices less the centre, which is what both matrices multiply."""
+    def step(prices: Stretch, _: None) -> tuple[Stretch, None]:
+        gaps = prices - centre[None]
         whitened = gaps @ optimism.root.T
         # What is new in each, once the earlier ones are known.
         novel = unmixing(jnp.inner(whitened, whitened) * jitter + noise) @ whitened
 
-        def moved(gap: Vector, whitened: Vector, novel: Vector) -> Vector:
-            _, hope = optimism.hope(gap + (centre - costs), jnp.maximum(whitened @ novel, 0.0), novel)
-            return centre + gap + step_sizes * (pull + gap @ objective.hessian + hope)
+        def gradient(price: Vector, gap: Vector, whitened: Vector, novel: Vector) -> Vector:
+            _, hope = optimism.hope(price - costs, jnp.maximum(whitened @ novel, 0.0), novel)
+            return pull + gap @ objective.hessian + hope
 
-        return project(jax.vmap(moved)(gaps, whitened, novel)) - centre[None], None
+        return project(prices + step_sizes[None] * jax.vmap(gradient)(prices, gaps, whitened, novel)), None
 
-    return project(jax.lax.scan(step, project(starts) - centre[None], length=n_steps)[0] + centre[None])
+    return jax.lax.scan(step, project(starts), length=n_steps)[0]
 
 
 def best_price(key: PRNGKeyArray, objective: Objective, start: Vector, n_starts: int, n_steps: int) -> Vector:

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from pacjax.core import checks as check
 from pacjax.core.numerics import select
+from pacjax.core.random import fast_key, plain_key
 from pacjax.inference.data.likelihood import Vector
 from pacjax.markets.base import AbstractMarket, drawn_demand, mean_over_periods
 from pacjax.markets.noise import AbstractNoise, Total
@@ -45,7 +46,7 @@ class AbstractDemands(eqx.Module):
         """Over `step`, for which the row `drawn` is."""
 
     def _key_of(self, period: Array) -> PRNGKeyArray:
-        return jax.random.fold_in(self.key, period)
+        return plain_key(jax.random.fold_in(fast_key(self.key), period))
 
 
 class Shocks(NamedTuple):
@@ -66,7 +67,7 @@ class _Additive(AbstractDemands):
     def draw(self, steps: Steps, drawn_before: Shocks) -> Shocks:
         """A hold's total is always drawn as one. For a policy that must see each period, it is then shared out."""
         lengths = steps.hold_end - steps.hold_start
-        totals = self.noise.totals(self.key, steps.hold_start, lengths)
+        totals = self.noise.totals(fast_key(self.key), steps.hold_start, lengths)
         if self.whole_holds:
             return drawn_before._replace(means=totals.shock / lengths.astype(float)[:, None])
 

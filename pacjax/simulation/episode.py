@@ -115,7 +115,7 @@ class Opening(NamedTuple):
         return lambda step: plain_key(jax.random.split(jax.random.fold_in(key, step.start)))
 
     def next_state_key(self, step: Steps) -> PRNGKeyArray:
-        return jax.random.fold_in(self.keys[_NEXT_STATE], step.start)
+        return plain_key(jax.random.fold_in(fast_key(self.keys[_NEXT_STATE]), step.start))
 
 
 class Episode(NamedTuple):
