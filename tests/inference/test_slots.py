@@ -168,7 +168,7 @@ def test_a_quiet_market_does_not_fill_the_rows_with_false_links(prior):
 
 def test_simulation_based_calibration_at_a_hundred_products():
     """The rank of a truth from the prior is uniform. Rows share their number of links, so a market is one sample."""
-    rng, n, n_markets, alpha = np.random.default_rng(4), 100, 32, 0.75
+    rng, n, n_markets, alpha = np.random.default_rng(4), 100, 96, 0.75
     sizes = np.arange(n, n * n + 1)
     weights = special.softmax(sizes * np.log(alpha) + special.gammaln(sizes + 1) - special.gammaln(sizes - n + 1))
     truths = np.zeros((n_markets, n, n))

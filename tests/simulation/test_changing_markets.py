@@ -26,10 +26,14 @@ def test_regret_is_against_each_periods_best_price():
 
 def test_a_baseline_that_moves_and_is_told_leaves_the_slopes_to_be_learned_as_if_it_stood_still():
     options = {"record_prices": True, "record_demands": True, "checkpoints": 200, "keep_state": True}
-    run = pj.simulate(KEY, Season([[-1.0]], 2.0), policies.Dithered(), 200, 16, **options)
+    policy = policies.Policy(pj.estimators.Ridge(learns_scale=False), policies.Dithered().rule)
+    run = pj.simulate(KEY, Season([[-1.0]], 2.0), policy, 200, 16, **options)
     shocks = np.asarray(run.demands + run.prices)[..., 0] - 2 - np.sin(np.arange(200))
     assert_mean(shocks.ravel() ** 2, 0.25)
-    assert_mean(run.state.learned.theta.value[:, 0, 0], -1.0)
+    # The ridge pulls towards the first period's guess, which is the true slope.
+    prices, ridge = np.asarray(run.prices)[..., 0], run.state.learned.ellipsoid.ridge[:, 0]
+    slopes = -1 + np.sum(prices * shocks, axis=1) / (ridge + np.sum(prices**2, axis=1))
+    np.testing.assert_allclose(run.state.learned.theta.value[:, 0, 0], slopes, atol=1e-4)
     np.testing.assert_allclose(
         run.state.statistics.means.y.value[:, 0], np.mean(2 - run.prices[..., 0] + shocks, 1), atol=1e-4
     )

@@ -144,8 +144,12 @@ def test_negative_regret_is_kept():
 
 
 def test_a_price_outside_the_set_is_reported():
+    class Blind(Fixed):
+        def estimate(self, state):
+            return None
+
     with pytest.warns(pj.HealthWarning, match="2 of 2 seeds failed: infeasible price"):
-        run = pj.simulate(KEY, MARKET, Fixed(jnp.asarray(2.1)), 50, 2)
+        run = pj.simulate(KEY, MARKET, Blind(jnp.asarray(2.1)), 50, 2)
     assert np.all(run.status == pj.Status.INFEASIBLE_PRICE)
 
 

@@ -72,22 +72,22 @@ def test_rows_that_are_not_played_change_nothing_whatever_they_hold(market):
         assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(state.statistics))
 
 
-def test_each_price_of_a_stretch_is_a_peak_of_optimism_under_the_prices_before_it(x64):
+@pytest.mark.parametrize("centre", [0.0, 0.7])
+def test_each_price_of_a_stretch_is_a_peak_of_optimism_under_the_prices_before_it(x64, centre):
     rng, n, periods = np.random.default_rng(0), 6, np.array([1.0, 30.0, 5.0, 200.0])
     theta, baseline, radius = 0.1 * rng.normal(size=(n, n)) - np.eye(n), np.full(n, 2.0), rng.uniform(0.3, 0.6, n)
     seller = pj.Seller(n, pj.Box(-5.0, 5.0), pj.noise.Gaussian(1.0), costs=0.1)
     hope = optimistic.Optimism(jnp.array(radius), jnp.eye(n) / 3, jnp.zeros(()))
-    objective = optimistic.Objective(Forecast(*map(jnp.array, (theta, baseline, np.zeros(n)))), hope, seller)
+    objective = optimistic.Objective(Forecast(*map(jnp.array, (theta, baseline, np.full(n, centre)))), hope, seller)
     prices, gram = optimistic.ascend_in_turn(objective, rng.uniform(0, 2, (4, n)), periods, 3000), 9 * np.eye(n)
 
     def revenue(p):
-        return (p - 0.1) @ (baseline + theta @ p) + np.linalg.norm(radius * (p - 0.1)) * (
-            p @ np.linalg.solve(gram, p)
-        ) ** 0.5
+        width = ((p - centre) @ np.linalg.solve(gram, p - centre)) ** 0.5
+        return (p - 0.1) @ (baseline + theta @ (p - centre)) + np.linalg.norm(radius * (p - 0.1)) * width
 
     for price, length in zip(np.asarray(prices), periods, strict=True):
         assert all(revenue(price + step) < revenue(price) for step in 1e-3 * rng.normal(size=(50, n)))
-        gram += length * np.outer(price, price)
+        gram += length * np.outer(price - centre, price - centre)
 
 
 @pytest.mark.parametrize(("hold", "known_baseline"), [(0, True), (0.05, True), (0.05, False)])
