@@ -9,7 +9,7 @@ Where pacjax's time goes:
   each update.
 - A refresh draws a uniform and a normal number for every entry, as vector code must. Numba draws a normal only for an
   entry in the support.
-- At 100 products seeds run one at a time, so nothing shares the cost of starting an operation, which is about a third
+- At 100 products seeds run one at a time, so nothing shares the cost of starting an operation, which is about a quarter
   of the time. And all rows make as many moves in slots, where Numba's make only those that they need.
 - An unknown baseline or noise makes every refresh learn the scale too.
 - The spectral priors gain nothing from the seeds-last layout. Their time goes to products with the basis and to LAPACK.
