@@ -89,6 +89,11 @@ def plain_key(key: PRNGKeyArray) -> PRNGKeyArray:
     return _retyped(key, "threefry2x32")
 
 
+def folded_key(key: PRNGKeyArray, number: Array | int) -> PRNGKeyArray:
+    """As `jax.random.fold_in`, by SplitMix64. The result is a `plain_key`."""
+    return plain_key(jax.random.fold_in(fast_key(key), number))
+
+
 def _retyped(key: PRNGKeyArray, generator: Any) -> PRNGKeyArray:
     words = jax.random.key_data(key)
     return jax.random.wrap_key_data(

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from pacjax.core import checks as check
 from pacjax.core.numerics import select
-from pacjax.core.random import fast_key, plain_key
+from pacjax.core.random import fast_key, folded_key
 from pacjax.inference.data.likelihood import Vector
 from pacjax.markets.base import AbstractMarket, drawn_demand, mean_over_periods
 from pacjax.markets.noise import AbstractNoise, Total
@@ -46,7 +46,7 @@ class AbstractDemands(eqx.Module):
         """Over `step`, for which the row `drawn` is."""
 
     def _key_of(self, period: Array) -> PRNGKeyArray:
-        return plain_key(jax.random.fold_in(fast_key(self.key), period))
+        return folded_key(self.key, period)
 
 
 class Shocks(NamedTuple):

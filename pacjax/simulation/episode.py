@@ -15,7 +15,7 @@ from pacjax.core.derivatives import forward_mode_only
 from pacjax.core.numerics import Sum, in_default_precision, norm, strongly_typed, when
 from pacjax.core.packing import Packed
 from pacjax.core.parts import Sealed, foreign_parts, snapshot
-from pacjax.core.random import fast_key, plain_key
+from pacjax.core.random import fast_key, folded_key, plain_key
 from pacjax.markets.base import AbstractMarket, AbstractSource, checked_optimum, first_state, standing
 from pacjax.markets.quadratic import Optimum
 from pacjax.markets.seller import Seller
@@ -115,7 +115,7 @@ class Opening(NamedTuple):
         return lambda step: plain_key(jax.random.split(jax.random.fold_in(key, step.start)))
 
     def next_state_key(self, step: Steps) -> PRNGKeyArray:
-        return plain_key(jax.random.fold_in(fast_key(self.keys[_NEXT_STATE]), step.start))
+        return folded_key(self.keys[_NEXT_STATE], step.start)
 
 
 class Episode(NamedTuple):
@@ -170,7 +170,7 @@ class Experiment(Sealed):
 
     def replay(self, episode: Episode, page: Page) -> Episode:
         """Let the policy learn from one page of a logged history, and catch up if that is the last."""
-        key = plain_key(jax.random.fold_in(fast_key(episode.opening.keys[_HISTORY]), page.number))
+        key = folded_key(episode.opening.keys[_HISTORY], page.number)
 
         def learn(state: Any) -> Any:
             return self.policy.learn_history(key, state, *page.rows)

@@ -59,7 +59,7 @@ def largest_or_zero(values: Table) -> Array:
 
 
 def powers_of_two(exponents: Table) -> Table:
-    """For exponents up to 0. In float32 a CPU takes a third less time than for `jnp.exp2`, and errs as little."""
+    """For exponents up to 0. In float32 on a CPU, this saves a quarter of the time that a slot's weights take."""
 
     def from_bits(exponents: Table) -> Table:
         # Float32 stores its exponent plus 127, above 23 other bits. So −127 gives exactly 0.

@@ -16,7 +16,7 @@ from pacjax.core.errors import InputError
 from pacjax.core.numerics import in_default_precision, select, when
 from pacjax.core.packing import Packed, like, repeated
 from pacjax.core.parts import stands_for
-from pacjax.core.random import fast_key, plain_key
+from pacjax.core.random import fast_key, folded_key, plain_key
 from pacjax.inference.data.assumptions import AbstractAssumptions, checked_model
 from pacjax.inference.data.likelihood import Matrix, Vector
 from pacjax.inference.data.models import AbstractModel, Evidence, model_for
@@ -331,7 +331,7 @@ def _call(policy: AbstractPair, method: str, key: PRNGKeyArray, *arguments: Any)
 
 def _rules_key(key: PRNGKeyArray) -> PRNGKeyArray:
     """Apart from those that an estimator splits off `key`."""
-    return plain_key(jax.random.fold_in(fast_key(key), 2**31 - 1))
+    return folded_key(key, 2**31 - 1)
 
 
 def _when(condition: Array, refresh: Callable[[State], State], state: State) -> State:

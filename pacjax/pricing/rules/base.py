@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from pacjax.core import checks as check
 from pacjax.core.errors import InputError
-from pacjax.core.random import fast_key, plain_key
+from pacjax.core.random import fast_key, folded_key
 from pacjax.inference.data.ellipsoid import Ellipsoid
 from pacjax.inference.data.likelihood import Matrix, Vector
 from pacjax.inference.data.models import Evidence, Forecast
@@ -91,7 +91,7 @@ class Belief(NamedTuple):
     def draw(self, key: PRNGKeyArray, scale: Array | float = 1.0) -> Forecast:
         """Demand as it plausibly is. Its distance from the mean is multiplied by `scale`."""
         mean = self.estimator.mean(self.state)
-        theta = self.estimator.draw(plain_key(jax.random.fold_in(fast_key(key), 1)), self.state, self.evidence)
+        theta = self.estimator.draw(folded_key(key, 1), self.state, self.evidence)
         forecast = self.evidence.forecast(mean + scale * (theta - mean))
         if not self.evidence.learns_level:
             return forecast
