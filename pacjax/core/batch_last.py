@@ -11,8 +11,8 @@ keeps costly values that are used twice, where XLA would copy whole chains of ar
 The rules cover what pacjax's own kernels do, and no more. A user's code must reach them only through `left_to_vmap`.
 """
 
+import functools
 import math
-from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -26,6 +26,7 @@ from pacjax.core.batched_values import LEFT_TO_VMAP, BatchedValues, called_by, s
 from pacjax.core.compilation import knows_speed_options
 from pacjax.core.cpu_tuning import (
     ELEMENTWISE,
+    derived_keys,
     has_one_type,
     hidden_zero,
     is_worth_storing,
@@ -35,6 +36,7 @@ from pacjax.core.cpu_tuning import (
     would_be_tiled,
 )
 from pacjax.core.numerics import least_in_batch
+from pacjax.core.pruning import Pruned
 
 T = TypeVar("T")
 
@@ -116,15 +118,6 @@ def left_to_vmap(function: Callable[[], T]) -> T:
     return jax.jit(call)()
 
 
-def _users(jaxpr: Any) -> dict[Any, list[JaxprEqn | None]]:
-    """For each variable, the operations that read it, and None if it is a result."""
-    users = defaultdict(list)
-    for user, names in [*((operation, operation.invars) for operation in jaxpr.eqns), (None, jaxpr.outvars)]:
-        for name in dict.fromkeys(name for name in names if not isinstance(name, Literal)):
-            users[name].append(user)
-    return users
-
-
 def _stored(value: _Value) -> _Value:
     """Computed once and kept. Flags and single numbers are cheaper to compute again."""
     if not value.batched or not jnp.issubdtype(value.array.dtype, jnp.number) or not np.ndim(value.array):
@@ -143,7 +136,7 @@ class _Replay:
 
     def __init__(self, size: int) -> None:
         self.size, self.batched_values = size, BatchedValues()
-        self.zero = hidden_zero()
+        self.zero, self.pruned = hidden_zero(), functools.cache(Pruned.of)
 
     def spread(self, value: _Value, shape: tuple[int, ...] | None = None) -> Any:
         """The array with the batch's axis, and with each member broadcast to `shape` if that is given."""
@@ -161,12 +154,12 @@ class _Replay:
         jaxpr = trace.jaxpr
         known = {name: _Value(array, False) for name, array in zip(jaxpr.constvars, trace.consts, strict=True)}
         known.update(zip(jaxpr.invars, arguments, strict=True))
-        users = _users(jaxpr)
+        operations, outputs, users = self.pruned(jaxpr)
 
         def read(name: Any) -> _Value:
             return _Value(name.val, False) if isinstance(name, Literal) else known[name]
 
-        for operation in jaxpr.eqns:
+        for operation in operations:
             inputs = [read(name) for name in operation.invars]
             with operation.ctx.manager:
                 results = self._evaluate(operation, inputs)
@@ -178,7 +171,7 @@ class _Replay:
                     result = result._replace(array=lax.add(result.array, self.zero))
                 is_stored = is_worth_storing(operation, shape_of(name), len(users[name]), pending)
                 known[name] = _stored(result) if is_stored else result._replace(pending=pending)
-        return [read(name) for name in jaxpr.outvars]
+        return [read(name) for name in outputs]
 
     def _evaluate(self, operation: JaxprEqn, inputs: list[_Value]) -> list[_Value]:
         arrays, given = [value.array for value in inputs], tuple(value.batched for value in inputs)
@@ -242,9 +235,14 @@ class _Replay:
         shape, shared = shape_of(operation.outvars[0]), [not value.batched for value in inputs]
         whole, last = (*shape, self.size), len(shape)
         if name in ELEMENTWISE:
-            return _apply(operation, *(self.spread(value, shape) for value in inputs))
+            # Arithmetic takes a single number as it is.
+            as_given = [name != "select_n" and not np.ndim(value.array) for value in inputs]
+            pairs = zip(inputs, as_given, strict=True)
+            return _apply(operation, *(value.array if single else self.spread(value, shape) for value, single in pairs))
         if name in _ALONG_AXES or name == "optimization_barrier":
             return _apply(operation, *map(self.spread, inputs))
+        if all(shared[1:]) and (keys := derived_keys(operation, first, *others)) is not None:
+            return [keys]
         if name == "broadcast_in_dim":
             return [lax.broadcast_in_dim(first, whole, (*settings["broadcast_dimensions"], last))]
         if name == "reshape" and settings["dimensions"] is None:

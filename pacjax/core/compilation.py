@@ -27,6 +27,8 @@ _QUICK_OPTIONS = (
 )
 # This halves it again, and the code runs three to eight times more slowly.
 _UNOPTIMISED_OPTIONS = (*_QUICK_OPTIONS, ("xla_backend_optimization_level", 0))
+# Work that XLA moves out of a loop becomes kernels of its own, and only many turns repay their compilation.
+_HOISTING = "while-loop-invariant-code-motion"
 # In order: keep barriers; do not merge a tiny loop into one kernel, which cannot hold a barrier; sum in one pass.
 _UNWANTED_PASSES = "cse_barrier_expander,small-while-loop-hoisting,tree_reduction_rewriter"
 # For long loops over the last axis, as `vmap_last` makes them. Each core has a block of its own, so no operation is
@@ -45,6 +47,7 @@ def inside_transformation(*arguments: Any) -> bool:
     return is_traced(arguments, jax.device_put(0))
 
 
+@functools.cache
 def _accepts(options: Options) -> bool:
     try:
         jax.jit(lambda: None).lower().compile(dict(options))
@@ -150,7 +153,8 @@ def with_floats_as_arrays(tree: Any) -> Any:
 
 def compiled_for_brief_use(function: F) -> F:
     """As `compiled`, for so little work that optimising it would never be repaid. A user's parts may do any amount."""
-    plain, optimised = compiled(function, _UNOPTIMISED_OPTIONS), compiled(function)
+    plain = compiled(function, (*_UNOPTIMISED_OPTIONS, ("xla_disable_hlo_passes", _HOISTING)))
+    optimised = compiled(function)
     return cast(F, lambda *args: (optimised if foreign_parts(args) else plain)(*args))
 
 
@@ -160,6 +164,13 @@ def compiled_for_speed(function: F, *, soon: bool = False) -> F:
     With `soon` it compiles in much less time, and may run a third more slowly.
     """
     return compiled(function, _SPEED_OPTIONS + _QUICK_OPTIONS * soon)
+
+
+def compiled_for_short_run(function: F) -> F:
+    """As `compiled_for_speed` with `soon`, for loops from which there is little to hoist."""
+    options = dict(_SPEED_OPTIONS + _QUICK_OPTIONS)
+    options["xla_disable_hlo_passes"] += f",{_HOISTING}"
+    return compiled(function, tuple(options.items()))
 
 
 def compiled_for_size(function: F) -> F:

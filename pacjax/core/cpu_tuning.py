@@ -7,12 +7,15 @@ import functools
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn
 
 from pacjax.core.batched_values import called_by
 from pacjax.core.numerics import FEW_TERMS
+from pacjax.core.random import is_fast
 
 ELEMENTWISE = {
     *("abs", "add", "add_any", "and", "ceil", "convert_element_type", "copy", "cos", "div", "eq", "erf", "erf_inv"),
@@ -64,6 +67,25 @@ def would_be_tiled(operation: JaxprEqn, users: list[JaxprEqn | None]) -> bool:
         return False
     shape = shape_of(operation.outvars[0])
     return len(shape) > 1 and all(shape_of(name) == shape for name in operation.invars)
+
+
+def derived_keys(operation: JaxprEqn, keys: Any, *number: Any) -> Any | None:
+    """What a `fold_in` or a small `split` makes of `keys`, which have the batch last. None for any other operation.
+
+    Each new key comes from one and the same kernel. XLA would otherwise compile its whole descent into every draw.
+    """
+
+    def folded(number: Any) -> Any:
+        parents, number = lax.optimization_barrier(keys), lax.optimization_barrier(number)
+        children = jax.vmap(jax.random.fold_in, (0, None))(parents.ravel(), number)
+        return lax.optimization_barrier(children.reshape(keys.shape))
+
+    name, shape = operation.primitive.name, operation.params.get("shape", ())
+    if name == "random_fold_in" and is_fast(keys) and not np.ndim(*number):
+        return folded(*number)
+    if name == "random_split" and is_fast(keys) and len(shape) == 1 and 0 < shape[0] <= FEW_TERMS:
+        return jnp.stack([folded(np.uint32(child)) for child in range(shape[0])], axis=-2)
+    return None
 
 
 def has_one_type(product: JaxprEqn) -> bool:

@@ -159,6 +159,11 @@ def with_diagonal(matrix: Array, diagonal: Array | float | bool) -> Array:
     return jnp.where(jnp.eye(size, dtype=bool), jnp.broadcast_to(diagonal, (size,))[:, None], matrix)
 
 
+def diagonals(matrices: Float[Array, "*rows n n"]) -> Float[Array, "#rows n"]:
+    """A row for each of several matrices, or one row for one."""
+    return jnp.diag(matrices)[None] if matrices.ndim == 2 else jnp.diagonal(matrices, axis1=1, axis2=2)
+
+
 def running_sums(table: Array, axis: int) -> Array:
     """Along a short axis. A CPU makes this product several times as fast as `jnp.cumsum`."""
     earlier = jnp.tri(table.shape[axis], dtype=table.dtype)

@@ -54,7 +54,11 @@ def _children(state: Words, numbers: Array) -> Array:
     """New states are the outputs before this state, so they share none with its own random bits."""
     with jax.enable_x64(True):
         bits = _splitmix(state, numbers, 2**64 - _INCREMENT)
-        return jnp.stack([_leading(bits, 32), lax.convert_element_type(bits, np.uint32)], axis=-1)
+        # Both halves by one shift. A stack of the two would be a kernel of its own for every split.
+        shape = *bits.shape, 2
+        shifts = lax.sub(np.uint64(32), lax.mul(np.uint64(32), lax.broadcasted_iota(np.uint64, shape, bits.ndim)))
+        halves = lax.shift_right_logical(lax.broadcast_in_dim(bits, shape, range(bits.ndim)), shifts)
+        return lax.convert_element_type(halves, np.uint32)
 
 
 def _split(state: Words, shape: Any) -> Array:
@@ -82,6 +86,11 @@ def seed_key(seed: int) -> PRNGKeyArray:
 def fast_key(key: PRNGKeyArray) -> PRNGKeyArray:
     """A SplitMix64 key to use in place of `key`. Hand a part only a `plain_key`."""
     return _retyped(key, _GENERATOR)
+
+
+def is_fast(key: PRNGKeyArray) -> bool:
+    """If so, the key of a number in a `split` is the one that `fold_in` gives for that number."""
+    return bool(jax.random.key_impl(key) == _GENERATOR)
 
 
 def plain_key(key: PRNGKeyArray) -> PRNGKeyArray:

@@ -26,6 +26,13 @@ _price_units = compiled(price_units)
 _WORKING_MATRICES = 3
 
 
+def _uniforms(keys: PRNGKeyArray, shape: tuple[int, ...], *ranges: tuple[float, float]) -> list[Array]:
+    """What `jax.random.uniform` draws for each key and its range. On a CPU each call of that is a loop to compile."""
+    shares = jax.vmap(lambda key: jax.random.uniform(key, shape))(keys)
+    limits = np.array(ranges, shares.dtype)
+    return [jnp.maximum(low, share * (high - low) + low) for share, (low, high) in zip(shares, limits, strict=True)]
+
+
 class AbstractGenerator(AbstractSource):
     """Call it with a key for a market, or hand it to `simulate` for a fresh market on every seed."""
 
@@ -79,12 +86,11 @@ class AbstractPaperGenerator(AbstractGenerator):
 
     @compiled
     def _draw(self, key: PRNGKeyArray) -> Market:
-        cross_key, own_key, optimum_key = jax.random.split(key, 3)
-        n_products, prices = self.seller.n_products, self.seller.prices
-        cross, features = self._cross_effects(cross_key)
-        steepness = jax.random.uniform(own_key, (n_products,), minval=0.8, maxval=1.2)
+        keys, n_products, prices = jax.random.split(key, 3), self.seller.n_products, self.seller.prices
+        cross, features = self._cross_effects(keys[0])
+        steepness, offset = _uniforms(keys[1:], (n_products,), (0.8, 1.2), (-0.4, 0.4))
         middle, reach = prices.middle_and_reach(n_products)
-        optimum = middle + reach * jax.random.uniform(optimum_key, (n_products,), minval=-0.4, maxval=0.4)
+        optimum = middle + reach * offset
 
         both_ways = (cross + cross.T) / 2
         convexity = top_eigenvalue(both_ways / jnp.sqrt(jnp.outer(steepness, steepness)))
@@ -129,15 +135,14 @@ class L0(AbstractPaperGenerator):
 
     def _cross_effects(self, key: PRNGKeyArray) -> tuple[Array, None]:
         shape = (self.seller.n_products,) * 2
-        place_key, size_key, sign_key = jax.random.split(key, 3)
-        lottery = with_diagonal(jax.random.uniform(place_key, shape), 2.0)
+        places, sizes, signs = _uniforms(jax.random.split(key, 3), shape, (0, 1), (0.375, 1), (0, 1))
+        lottery = with_diagonal(places, 2.0)
 
         def link_least(_: Array, lottery: Array) -> Array:
             return lottery.at[jnp.arange(len(lottery)), jnp.argmin(lottery, axis=1)].set(jnp.inf)
 
         linked = jnp.isinf(jax.lax.fori_loop(0, jnp.minimum(self.links, shape[0]).astype(int), link_least, lottery))
-        sizes = self.strength * jax.random.uniform(size_key, shape, minval=0.375)
-        return self._mirrored(linked * sizes * jax.random.rademacher(sign_key, shape)), None
+        return self._mirrored(linked * (self.strength * sizes) * jnp.where(signs < 0.5, 1, -1)), None
 
 
 class OffDiagonal(AbstractPaperGenerator):

@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from pacjax.core.numerics import divide, eigh, factorisation, inverse_root, norm, root, when
+from pacjax.core.numerics import divide, eigh, factorisation, norm, root, when
 from pacjax.core.random import fast_key, seed_key
 
 _N_STARTS = 64
@@ -124,7 +125,17 @@ def _has_root(cube: _OnCube) -> Bool[Array, ""]:
     """Whether q is concave, by a Cholesky factorisation."""
     weights = divide(1.0, jnp.sqrt(cube.sizes))
     shifted = cube.rounding * jnp.eye(len(weights)) - jnp.outer(weights, weights) * cube.curvature
-    return jnp.all(jnp.diag(factorisation(jnp.linalg.cholesky)(shifted)) > 0)
+    return jnp.all(jnp.diag(factorisation(_cholesky)(shifted)) > 0)
+
+
+def _cholesky(symmetric: Array) -> Array:
+    """LAPACK stores by columns, so it takes the transpose without a copy."""
+    return jnp.linalg.cholesky(symmetric.T, symmetrize_input=False)
+
+
+@factorisation
+def _solve(positive_definite: Array, vector: Array) -> Array:
+    return jax.scipy.linalg.cho_solve((_cholesky(positive_definite), True), vector)
 
 
 def _is_dominated(curvature: Array) -> Bool[Array, ""]:
@@ -189,7 +200,8 @@ def _cycle(slope: Array, curvature: Array, start: Array) -> Array:
         own = curvature[index, index]
         at_zero = slope[index] + curvature[index] @ point - own * point[index]
         end = jnp.where(at_zero < 0, -1.0, 1.0)
-        return point.at[index].set(jnp.where(own < 0, jnp.clip(divide(-at_zero, own), -1, 1), end))
+        best = jnp.where(own < 0, jnp.clip(divide(-at_zero, own), -1, 1), end)
+        return jnp.where(jnp.arange(len(point)) == index, best, point)
 
     return jax.lax.fori_loop(0, len(start), move, start)
 
@@ -199,10 +211,9 @@ def _newton(slope: Array, curvature: Array, point: Array, jitter: Array) -> Arra
     gradient = slope + curvature @ point
     free = jnp.abs(point) < 1
     face = jnp.where(jnp.outer(free, free), -curvature, 0.0) + jnp.diag(jnp.where(free, jitter, 1.0))
-    inverse = inverse_root(face)
-    direction = inverse.T @ (inverse @ jnp.where(free, gradient, 0.0))
+    direction = _solve(face, jnp.where(free, gradient, 0.0))
     room = jnp.where(direction == 0, jnp.inf, divide(jnp.sign(direction) - point, direction))
-    lengths = jnp.append(0.5 ** jnp.arange(12), jnp.minimum(jnp.min(room), 1.0))
+    lengths = jnp.append(0.5 ** np.arange(12, dtype=point.dtype), jnp.minimum(jnp.min(room), 1.0))
     candidates = jnp.clip(point[None] + jnp.outer(lengths, direction), -1, 1)
     moves = candidates - point[None]
     gains = moves @ gradient + jnp.sum((moves @ curvature) * moves, axis=1) / 2

@@ -61,7 +61,8 @@ class Calibrated(AbstractRadius):
 
     def current_radius(self, evidence: Evidence, ellipsoid: Ellipsoid) -> Vector:
         age = jnp.log(math.e + evidence.statistics.weight / evidence.seller.n_products) / 5
-        return self.scale * age**self.growth * ellipsoid.noise
+        # A CPU takes powers one at a time, and exponentials by the vector.
+        return self.scale * jnp.exp(self.growth * jnp.log(age)) * ellipsoid.noise
 
 
 class Guaranteed(AbstractRadius):

@@ -102,7 +102,14 @@ class Opening(NamedTuple):
 
     @classmethod
     def of(cls, source: AbstractSource, key: PRNGKeyArray, seed: Int[Array, ""]) -> Self:
-        keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.fold_in(key, seed), jnp.arange(len(_STREAMS)))
+        # The seed is folded in, and then the stream. In a loop, the generator is compiled once.
+        streams = jnp.arange(len(_STREAMS))
+        keys = jax.lax.fori_loop(
+            0,
+            2,
+            lambda turn, keys: jax.vmap(jax.random.fold_in)(keys, jnp.where(turn == 0, seed, streams)),
+            jnp.broadcast_to(key, streams.shape),
+        )
         market = source.market_for(keys[_MARKET])
         state = first_state(market, keys[_FIRST_STATE])
         # Each seed has a copy of a built-in market, so that one program serves it and any generator.

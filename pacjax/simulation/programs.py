@@ -7,7 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from pacjax.core.compilation import compiled, compiled_for_brief_use, compiled_for_size, compiled_for_speed
+from pacjax.core.compilation import (
+    compiled,
+    compiled_for_brief_use,
+    compiled_for_short_run,
+    compiled_for_size,
+    compiled_for_speed,
+)
 from pacjax.core.derivatives import forward_mode_only
 from pacjax.markets.base import AbstractSource
 from pacjax.simulation import steps, stretches
@@ -91,7 +97,7 @@ def _advance(orders: tuple[Experiment, Schedule, Any, Batching], block: Block) -
 
 
 _advance_plainly = compiled(_advance)
-_advance_soon, _advance_fast = compiled_for_speed(_advance, soon=True), compiled_for_speed(_advance)
+_advance_soon, _advance_fast = compiled_for_short_run(_advance), compiled_for_speed(_advance)
 _advance_in_place = compiled_for_size(_advance)
 
 

@@ -38,8 +38,8 @@ class EntrywiseGaussian(AbstractConditional):
 
     def whiten(self, likelihood: Likelihood, values: Array) -> Whitening:
         """Whiten each row by a diagonal plus rank-one approximation of its precision, in O(N²)."""
-        scatters = likelihood.scatter if likelihood.per_row else likelihood.scatter[None]
-        dominant, remainder = jax.vmap(_split_gram, (0, None, None))(scatters, likelihood.mean, likelihood.weight)
+        split = jax.vmap(_split_gram, (0, None, None)) if likelihood.per_row else _split_gram
+        dominant, remainder = jnp.atleast_2d(*split(likelihood.scatter, likelihood.mean, likelihood.weight))
         variance = likelihood.variance[:, None]
         spread = jnp.sqrt(self.variance / (1 + self.variance * remainder / variance))
         stiff = spread * dominant / jnp.sqrt(variance)
@@ -77,7 +77,7 @@ class EntrywiseGaussian(AbstractConditional):
             pull,
             likelihood.variance,
             *own,
-            *([scatters] if likelihood.per_row else []),
+            *([likelihood.scatter] if likelihood.per_row else []),
         )
 
         def estimate() -> Matrix:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from pacjax.core.numerics import divide, with_diagonal
+from pacjax.core.numerics import diagonals, divide, with_diagonal
 from pacjax.inference.data.likelihood import Likelihood, Matrix, Vector
 
 
@@ -37,7 +37,7 @@ class Sheared(NamedTuple):
     @property
     def curvature(self) -> Matrix:
         likelihood, shear = self.likelihood, self.shear
-        scatters = jnp.atleast_2d(jnp.diagonal(likelihood.scatter, axis1=-2, axis2=-1))
+        scatters = diagonals(likelihood.scatter)
         spread = scatters - shear * (2 * likelihood.scatter_with_own - shear * likelihood.own_scatter[:, None])
         squares = jnp.maximum(spread, 0.0) + likelihood.weight * self.along**2
         return squares * (1 / likelihood.variance)[:, None] + shear**2 * self.own_precision[:, None]

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from pacjax.core.numerics import inverse_root
+from pacjax.core.numerics import diagonals, inverse_root
 from pacjax.inference.data.likelihood import Likelihood, Matrix, Vector
 from pacjax.inference.data.noise import estimated_noise
 from pacjax.inference.data.own_regression import OwnRegression
@@ -152,7 +152,7 @@ class Regression(NamedTuple):
     @property
     def entry_variances(self) -> Float[Array, "#rows products"]:
         """Of the entries of Θ, where the noise has a variance of 1."""
-        return jnp.atleast_2d(jnp.diagonal(self.inverse_gram, axis1=-2, axis2=-1))
+        return diagonals(self.inverse_gram)
 
     def own_evidence(self, variance: Vector) -> OwnEvidence:
         """With the ridge taken off the own-price slopes, and the cross effects integrated out."""
@@ -166,7 +166,7 @@ class Regression(NamedTuple):
         return self.theta + ((own - jnp.diag(self.theta)) / jnp.diag(self.inverse_gram))[:, None] * self.inverse_gram
 
     def residuals(self, statistics: Statistics, likelihood: Likelihood) -> Residuals:
-        n_fitted = len(self.ridge) - jnp.diagonal(self.inverse_gram, axis1=-2, axis2=-1) @ self.ridge
+        n_fitted = len(self.ridge) - jnp.squeeze(self.entry_variances @ self.ridge)
         return Residuals.of(statistics, likelihood, self.theta, n_fitted)
 
 

@@ -87,13 +87,13 @@ class Scales(eqx.Module):
         return self.multiples.own * self.guessed_slope
 
     @property
-    def own_size(self) -> Vector:
-        return jnp.hypot(self.multiples.own, self.multiples.own_spread) * self.guessed_size
+    def squared_own_size(self) -> Vector:
+        return (self.multiples.own**2 + self.multiples.own_spread**2) * self.guessed_size**2
 
     @property
     def own_variance(self) -> Vector:
         """The prior variance of each own-price slope, with that of its multiple."""
-        return (OWN_SPREAD * self.own_size) ** 2 + (self.multiples.own_spread * self.guessed_slope) ** 2
+        return OWN_SPREAD**2 * self.squared_own_size + (self.multiples.own_spread * self.guessed_slope) ** 2
 
     @property
     def response(self) -> Vector:

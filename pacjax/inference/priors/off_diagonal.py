@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 
 from pacjax.core import checks as check
 from pacjax.core.checks import Number
-from pacjax.core.numerics import metropolis, with_diagonal
+from pacjax.core.numerics import diagonals, metropolis, with_diagonal
 from pacjax.core.platforms import set_apart
 from pacjax.core.random import beta_below, gamma, open_uniform
 from pacjax.inference.conditionals import passes
@@ -83,7 +83,7 @@ class OffDiagonal(AbstractPrior):
         if self.printed:
             variance = with_diagonal(b / 2, 1.0)
         else:
-            variance = with_diagonal((self.scale * setting.slopes) ** 2 * b / 2, math.pi / 2 * setting.own_size**2)
+            variance = with_diagonal((self.scale * setting.slopes) ** 2 * b / 2, math.pi / 2 * setting.squared_own_size)
         sign = -1 if self.own_sign == "negative" else 1
         return EntrywiseGaussian(jnp.zeros_like(variance), jnp.where(structure.support, variance, 0.0), sign)
 
@@ -101,7 +101,7 @@ class OffDiagonal(AbstractPrior):
     ) -> Draw:
         """As `resample_structure`, for all effects that the data can hardly tell from 0, by Metropolis's rule."""
         (structure_key, value_key, accept_key), n_products = jax.random.split(key, 3), scales.n_products
-        scatters = jnp.atleast_2d(jnp.diagonal(likelihood.scatter, axis1=-2, axis2=-1))
+        scatters = diagonals(likelihood.scatter)
         curvature = (scatters + likelihood.weight * likelihood.mean[None] ** 2) / likelihood.variance[:, None]
         information = jnp.sum((self.scale * scales.slopes) ** 2 / 2 * curvature)
         # The mean of b, counting only roots below r, is about r^(N + 1) / (N + 1).
