@@ -169,7 +169,7 @@ class _Replay:
                 )
                 if result.batched and would_be_tiled(operation, users[name]):
                     result = result._replace(array=lax.add(result.array, self.zero))
-                is_stored = is_worth_storing(operation, shape_of(name), len(users[name]), pending)
+                is_stored = is_worth_storing(operation, shape_of(name), users[name], pending)
                 known[name] = _stored(result) if is_stored else result._replace(pending=pending)
         return [read(name) for name in outputs]
 

@@ -47,21 +47,23 @@ def inside_transformation(*arguments: Any) -> bool:
     return is_traced(arguments, jax.device_put(0))
 
 
-@functools.cache
-def _accepts(options: Options) -> bool:
-    try:
-        jax.jit(lambda: None).lower().compile(dict(options))
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
+_accepted: dict[str, bool] = {}
+
+
+def _accepts(name: str, value: Any) -> bool:
+    """Each trial is a compilation, so one is made for each name."""
+    if name not in _accepted:
+        try:
+            jax.jit(lambda: None).lower().compile({name: value})
+        except jax.errors.JaxRuntimeError:
+            _accepted[name] = False
+    return _accepted.setdefault(name, True)
 
 
 @functools.cache
 def _known(options: Options) -> Options:
     """Those options that this version of XLA still knows."""
-    if jax.default_backend() != "cpu":
-        return ()
-    return options if _accepts(options) else tuple(option for option in options if _accepts((option,)))
+    return tuple(option for option in options if jax.default_backend() == "cpu" and _accepts(*option))
 
 
 def _chosen(options: Options) -> Options:

@@ -15,6 +15,7 @@ from jax.extend.core import JaxprEqn
 
 from pacjax.core.batched_values import called_by
 from pacjax.core.numerics import FEW_TERMS
+from pacjax.core.pruning import Users
 from pacjax.core.random import is_fast
 
 ELEMENTWISE = {
@@ -26,7 +27,7 @@ ELEMENTWISE = {
 _RESHAPING = {"broadcast_in_dim", "reshape", "slice", "squeeze"}
 _TILED = {"abs", "add", "mul", "sub"}
 # On a member's vectors, so many operations are cheaper to repeat than to start, and to compile, as one of their own.
-_CHEAP_TO_REPEAT = 8
+_CHEAP_TO_REPEAT = 30
 _FEW_SUMS = 128
 
 
@@ -41,14 +42,21 @@ def pending_after(operation: JaxprEqn, of_inputs: int, of_call: int) -> int:
     return of_inputs + 1 if name in ELEMENTWISE else of_inputs if name in _RESHAPING else of_call
 
 
-def is_worth_storing(operation: JaxprEqn, shape: tuple[int, ...], n_uses: int, pending: int) -> bool:
+def is_worth_storing(operation: JaxprEqn, shape: tuple[int, ...], users: Users, pending: int) -> bool:
     """XLA would repeat arithmetic inside each operation that uses it, and it vectorises no sum that it has merged."""
     name = operation.primitive.name
     if name in ("dot_general", "reduce_sum"):
         return math.prod(shape_of(operation.invars[0])) > 1
+    if name == "log" and _serves_only(users, {"reduce_sum"}):
+        return True
     if len(shape) < 2 and 0 < pending <= _CHEAP_TO_REPEAT:
         return False
-    return n_uses > 1 and (name in ELEMENTWISE | {"concatenate", "gather", "stack"} or called_by(operation) is not None)
+    is_costly = name in ELEMENTWISE | {"concatenate", "gather", "stack"} or called_by(operation) is not None
+    return len(users) > 1 and is_costly
+
+
+def _serves_only(users: Users, names: set[str]) -> bool:
+    return len(users) == 1 and users[0] is not None and users[0].primitive.name in names
 
 
 def hidden_zero() -> Any:
@@ -56,14 +64,14 @@ def hidden_zero() -> Any:
     return lax.optimization_barrier(jnp.asarray(-0.0, float))
 
 
-def would_be_tiled(operation: JaxprEqn, users: list[JaxprEqn | None]) -> bool:
+def would_be_tiled(operation: JaxprEqn, users: Users) -> bool:
     """XLA cuts arithmetic on whole matrices into tiles, which is slower than its loop for any that has a scalar.
 
     Only the last operation of a kernel needs the `hidden_zero`. In a sum it would keep the loop from being vectorised.
     """
     if operation.primitive.name not in _TILED or list[Any](operation.outvars)[0].aval.dtype != jnp.result_type(float):
         return False
-    if len(users) == 1 and users[0] is not None and users[0].primitive.name in _TILED | {"reduce_sum"}:
+    if _serves_only(users, _TILED | {"reduce_sum"}):
         return False
     shape = shape_of(operation.outvars[0])
     return len(shape) > 1 and all(shape_of(name) == shape for name in operation.invars)

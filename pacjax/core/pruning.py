@@ -11,19 +11,21 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
+# The operations that read a variable, and None if it is a result.
+Users = list[JaxprEqn | None]
+
 
 class Pruned(NamedTuple):
     operations: list[JaxprEqn]
     results: list[Any]
-    # For each variable, the operations that read it, and None if it is a result.
-    users: dict[Any, list[JaxprEqn | None]]
+    users: dict[Any, Users]
 
     @classmethod
     def of(cls, jaxpr: Any) -> Self:
         """Operations with an effect, such as printing, are all kept."""
         distinct, results = _without_repeats(jaxpr)
         needed: list[JaxprEqn] = []
-        users: dict[Any, list[JaxprEqn | None]] = defaultdict(list, {name: [None] for name in _variables(results)})
+        users: dict[Any, Users] = defaultdict(list, {name: [None] for name in _variables(results)})
         for operation in reversed(distinct):
             if operation.effects or any(name in users for name in operation.outvars):
                 needed.append(operation)

@@ -139,7 +139,7 @@ class L0(AbstractPaperGenerator):
         lottery = with_diagonal(places, 2.0)
 
         def link_least(_: Array, lottery: Array) -> Array:
-            return lottery.at[jnp.arange(len(lottery)), jnp.argmin(lottery, axis=1)].set(jnp.inf)
+            return jnp.where(jnp.arange(len(lottery))[None] == jnp.argmin(lottery, axis=1)[:, None], jnp.inf, lottery)
 
         linked = jnp.isinf(jax.lax.fori_loop(0, jnp.minimum(self.links, shape[0]).astype(int), link_least, lottery))
         return self._mirrored(linked * (self.strength * sizes) * jnp.where(signs < 0.5, 1, -1)), None

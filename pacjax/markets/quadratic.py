@@ -84,12 +84,17 @@ class _OnCube(NamedTuple):
         sizes = jnp.abs(slope) + jnp.sum(jnp.abs(curvature), axis=1)
         return cls(slope, curvature, sizes, 32 * jnp.finfo(linear.dtype).eps)
 
-    def value(self, point: Array) -> Array:
-        return point @ (self.slope + self.curvature @ point / 2)
+    def gradient(self, point: Array) -> Array:
+        # Written as sums, such products share a kernel with their neighbours, and so compile sooner.
+        return self.slope + jnp.sum(self.curvature * point[None], axis=1)
+
+    def gains(self, gradient: Array, moves: Float[Array, "moves n"]) -> Float[Array, " moves"]:
+        """Of each move from a point with this `gradient`."""
+        return jnp.sum(moves * (gradient[None] + moves @ self.curvature / 2), axis=1)
 
     def is_level_at(self, point: Array) -> Bool[Array, ""]:
         """Whether no move gains more than rounding, to first order. For concave q, `point` is then the maximum."""
-        gradient = self.slope + self.curvature @ point
+        gradient = self.gradient(point)
         return jnp.sum(jnp.abs(gradient) - gradient * point) <= self.rounding * jnp.sum(self.sizes)
 
 
@@ -176,11 +181,8 @@ def _climbed(cube: _OnCube, start: Array, least_move: Array) -> Array:
 
 def _searched(cube: _OnCube) -> Array:
     """Coordinate ascent from many starts, and Newton's method from the best of their ends."""
-    slope, curvature, sizes, rounding = cube
-    starts = jax.random.uniform(fast_key(seed_key(0)), (_N_STARTS, len(slope)), minval=-1, maxval=1)
-    ends = jax.lax.fori_loop(
-        0, _N_CYCLES, lambda _, points: jax.vmap(lambda x: _cycle(slope, curvature, x))(points), starts
-    )
+    starts = jax.random.uniform(fast_key(seed_key(0)), (_N_STARTS, len(cube.slope)), minval=-1, maxval=1)
+    ends = jax.lax.fori_loop(0, _N_CYCLES, lambda _, points: jax.vmap(_cycle, (None, 0))(cube, points), starts)
 
     def unfinished(carry: tuple[Array, Array]) -> Array:
         point, steps = carry
@@ -188,34 +190,33 @@ def _searched(cube: _OnCube) -> Array:
 
     def polish(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         point, steps = carry
-        return _newton(slope, curvature, _cycle(slope, curvature, point), rounding * sizes), steps + 1
+        return _newton(cube, _cycle(cube, point)), steps + 1
 
-    return jax.lax.while_loop(unfinished, polish, (ends[jnp.argmax(jax.vmap(cube.value)(ends))], jnp.zeros((), int)))[0]
+    best = ends[jnp.argmax(cube.gains(cube.slope, ends))]
+    return jax.lax.while_loop(unfinished, polish, (best, jnp.zeros((), int)))[0]
 
 
-def _cycle(slope: Array, curvature: Array, start: Array) -> Array:
+def _cycle(cube: _OnCube, start: Array) -> Array:
     """Maximise exactly over each coordinate of the cube in turn."""
 
-    def move(index: Array, point: Array) -> Array:
-        own = curvature[index, index]
-        at_zero = slope[index] + curvature[index] @ point - own * point[index]
+    def move(point: Array, row: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        index, slope, curvatures = row
+        is_own, own = jnp.arange(len(point)) == index, curvatures[index]
+        at_zero = slope + jnp.sum(jnp.where(is_own, 0.0, curvatures * point))
         end = jnp.where(at_zero < 0, -1.0, 1.0)
-        best = jnp.where(own < 0, jnp.clip(divide(-at_zero, own), -1, 1), end)
-        return jnp.where(jnp.arange(len(point)) == index, best, point)
+        return jnp.where(is_own, jnp.where(own < 0, jnp.clip(divide(-at_zero, own), -1, 1), end), point), None
 
-    return jax.lax.fori_loop(0, len(start), move, start)
+    return jax.lax.scan(move, start, (jnp.arange(len(start)), cube.slope, cube.curvature))[0]
 
 
-def _newton(slope: Array, curvature: Array, point: Array, jitter: Array) -> Array:
+def _newton(cube: _OnCube, point: Array) -> Array:
     """A Newton step within the face of the cube that holds `point`, if it gains."""
-    gradient = slope + curvature @ point
-    free = jnp.abs(point) < 1
-    face = jnp.where(jnp.outer(free, free), -curvature, 0.0) + jnp.diag(jnp.where(free, jitter, 1.0))
+    gradient, free, jitter = cube.gradient(point), jnp.abs(point) < 1, cube.rounding * cube.sizes
+    face = jnp.where(jnp.outer(free, free), -cube.curvature, 0.0) + jnp.diag(jnp.where(free, jitter, 1.0))
     direction = _solve(face, jnp.where(free, gradient, 0.0))
     room = jnp.where(direction == 0, jnp.inf, divide(jnp.sign(direction) - point, direction))
     lengths = jnp.append(0.5 ** np.arange(12, dtype=point.dtype), jnp.minimum(jnp.min(room), 1.0))
     candidates = jnp.clip(point[None] + jnp.outer(lengths, direction), -1, 1)
-    moves = candidates - point[None]
-    gains = moves @ gradient + jnp.sum((moves @ curvature) * moves, axis=1) / 2
+    gains = cube.gains(gradient, candidates - point[None])
     # A face on which q is not concave gives NaN here, and the point stays.
     return jnp.where(jnp.max(gains) > 0, candidates[jnp.argmax(gains)], point)

@@ -24,6 +24,7 @@ from pacjax.core.errors import InputError
 from pacjax.core.interrupts import interrupts_kept
 from pacjax.core.packing import Packed
 from pacjax.core.parts import foreign_parts
+from pacjax.core.platforms import for_this_machine
 from pacjax.core.threads import thread_settings, using
 from pacjax.markets.base import AbstractMarket, AbstractSource
 from pacjax.markets.seller import Seller
@@ -151,7 +152,8 @@ class Job:
                 block = self._replayed(self.experiment, block, pages=1)
                 advance_block(self.experiment, self.schedule, block, np.zeros(_STOPS_A_CALL, int))
 
-            jax.eval_shape(run, self.key)
+            with for_this_machine():
+                jax.eval_shape(run, self.key)
 
     @property
     def work(self) -> int:

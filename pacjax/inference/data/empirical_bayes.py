@@ -59,10 +59,9 @@ def _posterior(log_likelihoods: Float[Array, "multiples products"]) -> Float[Arr
     likelihoods = jnp.exp(log_likelihoods - jnp.max(jax.lax.stop_gradient(log_likelihoods), axis=0, keepdims=True))
     likelihoods /= jnp.sum(chances * likelihoods, axis=0, keepdims=True)
     # The axes are the share of outliers, the shared multiple and the product. An outlier's likelihood is now 1.
-    as_inlier = (1 - shares) * likelihoods[None]
-    either = as_inlier + shares
+    either = (1 - shares) * likelihoods[None] + shares
     log_weights = _as_jax(np.log(np.outer(_SHARE_CHANCES, _CHANCES))) + jnp.sum(jnp.log(either), axis=2)
-    inlier = jnp.sum(jax.nn.softmax(log_weights, axis=None)[..., None] * as_inlier / either, axis=0)
+    inlier = likelihoods * jnp.sum(jax.nn.softmax(log_weights, axis=None)[..., None] * (1 - shares) / either, axis=0)
     return inlier + jnp.maximum(1 - jnp.sum(inlier, axis=0, keepdims=True), 0.0) * chances * likelihoods
 
 

@@ -14,6 +14,7 @@ from pacjax.core.errors import HealthWarning, InputError
 from pacjax.core.labels import Aligner
 from pacjax.core.numerics import in_default_precision
 from pacjax.core.parts import foreign_parts
+from pacjax.core.platforms import for_this_machine
 from pacjax.core.progress import Progress, Report, checked_progress, reporting
 from pacjax.inference.diagnostics.convergence import LEAST_ESS, RHAT_LIMIT
 from pacjax.inference.posterior.chains import ChainPlan, run_chains
@@ -140,7 +141,8 @@ def sample_posterior(
 
     if foreign_parts(kernel):
         # So that any misuse is raised before anything compiles.
-        jax.eval_shape(sample, key)
+        with for_this_machine():
+            jax.eval_shape(sample, key)
     if inside_transformation(key, kernel, seller, prices, demands, settings):
         return sample(key)
     with reporting(progress, "Sampling") as report:

@@ -1,5 +1,6 @@
 """One Markov chain on the Gibbs posterior."""
 
+import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -86,7 +87,7 @@ class Kernel(eqx.Module):
 
         tuned = chain.log_step_fraction + 0.2 * (proposal_acceptance - _PROPOSAL_ACCEPTANCE)
         log_step_fraction = jnp.where(
-            tuning, jnp.clip(tuned, jnp.log(0.5 / draw.values.size), 0.0), chain.log_step_fraction
+            tuning, jnp.clip(tuned, math.log(0.5 / draw.values.size), 0.0), chain.log_step_fraction
         )
         health = chain.health.record(info.acceptance, info.divergent, info.moved)
         return Step(Chain(draw, sampler, log_step_fraction, health), estimate, info.gradients)
