@@ -13,6 +13,7 @@ from pacjax import policies, priors, samplers
 from pacjax.core import batch_last
 from pacjax.core.compilation import compiled_for_speed
 from pacjax.core.numerics import least_in_batch, when
+from pacjax.core.random import fast_key
 from pacjax.simulation import blocks
 from pacjax.simulation.batching import Batching
 
@@ -79,8 +80,35 @@ def loops(matrix, key):
     ]
 
 
+def keys(matrix, key):
+    key, index = fast_key(key), jnp.argmax(matrix[0])
+    rows = jax.random.split(key, 3)
+    derived = [
+        *(jax.random.split(key, shape) for shape in (0, 1, 2, 9, (2, 3))),
+        *(jax.random.fold_in(key, number) for number in (0, 2**31 - 1, index)),
+        jax.vmap(jax.random.split)(rows),
+        jax.vmap(jax.random.fold_in, (0, None))(rows, 7),
+        jax.vmap(jax.random.fold_in)(rows, jnp.arange(3)),
+        jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(3)),
+        lax.fori_loop(0, 3, lambda number, key: jax.random.fold_in(key, number), key),
+    ]
+    # In halves, since the comparison allows for rounding.
+    return [jnp.divmod(jax.random.key_data(each), 2**16) for each in derived]
+
+
+def repeats(matrix, key):
+    """Operations that differ only in a constant, a type or a setting are no repeats."""
+    row = matrix[0]
+    return [
+        (jnp.sin(row), jnp.sin(row), jnp.sin(row) + jnp.sin(row), row, row),
+        (1 / (0.0 * row), 1 / (-0.0 * row), row + 1, row + 1.001, row**2, row**3),
+        (row.astype(int), row.astype("int8"), (row > 0) * 1, (row > 0) * 1.0, matrix.sum(0), matrix.sum(1)),
+        (jnp.linalg.slogdet(matrix)[0], jnp.linalg.slogdet(matrix)[1], lax.top_k(row, 2)[1], lax.top_k(row, 2)[0]),
+    ]
+
+
 @REPLAYS
-@pytest.mark.parametrize("function", [arrays, products, loops])
+@pytest.mark.parametrize("function", [arrays, products, loops, keys, repeats])
 def test_a_replay_equals_vmap(function, replay):
     ours = compiled_for_speed(lambda batch: replay.map(lambda member: function(*member), batch))
     theirs = jax.jit(jax.vmap(function))
@@ -119,6 +147,17 @@ def test_a_replay_does_not_look_into_what_is_left_to_vmap():
     assert "dot_general" in str(jax.make_jaxpr(batch_last.vmap_last(member))(batch))
     assert "dot_general" not in str(jax.make_jaxpr(batch_last.vmap_last(lambda matrix: matrix @ matrix))(batch))
     np.testing.assert_array_equal(batch_last.vmap_last(member)(batch), np.einsum("ijs,jks->iks", batch, batch))
+
+
+def test_a_replay_drops_repeated_and_unused_work_but_no_effect():
+    def member(vector):
+        jnp.cos(vector)
+        for _ in range(2):
+            jax.debug.callback(lambda: None)
+        return jnp.exp(jnp.sin(vector)) + jnp.exp(jnp.sin(vector))
+
+    names = [step.primitive.name for step in jax.make_jaxpr(batch_last.vmap_last(member))(np.ones((3, 2))).eqns]
+    assert [names.count(name) for name in ("cos", "sin", "exp", "debug_callback")] == [0, 1, 1, 2]
 
 
 def test_a_diagonal_is_sliced_and_not_gathered():

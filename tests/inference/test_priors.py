@@ -1,6 +1,7 @@
 """Every prior, with every sampler, with and without a rescaling, against independent references."""
 
 import functools
+import itertools
 
 import jax.numpy as jnp
 import numpy as np
@@ -80,13 +81,13 @@ RESCALED = [
 ]
 
 
-def build(prior, sampler, rescale, shared=False):
+def build(prior, sampler, rescale, shared=()):
     return chains(PRIORS[prior](), sampler, 3, rescale, None if "without" in prior else reference.FEATURES, shared)
 
 
 @functools.cache
 def cached(prior, sampler, rescale):
-    return build(prior, sampler, rescale, shared=prior in WITH_EVERY_SAMPLER and rescale == "none")
+    return build(prior, sampler, rescale, [name for name in GRADIENT_SAMPLERS if (prior, name, rescale) in PLAIN])
 
 
 @functools.cache
@@ -166,12 +167,13 @@ def test_simulation_based_calibration(prior, sampler, rescale):
 
 
 def test_a_shared_program_makes_the_moves_of_the_sampler_that_is_named():
-    """The tests above would pass if all three names led to one sampler."""
+    """The tests above would pass if all four names led to one sampler."""
     data = weak_data("shrinkage", "none", 3)[:2]
-    draws = {name: cached("shrinkage", name, "none")(*data)[0] for name in GRADIENT_SAMPLERS}
+    draws = {name: cached("shrinkage", name, "none")(*data)[0] for name in SAMPLERS}
     alone = build("shrinkage", "mala", "none")(*data)[0]
     assert [name for name in draws if np.median(np.abs(draws[name] - alone)[..., 0, 0]) < 1e-3] == ["mala"]
-    assert np.median(np.abs(draws["hmc"] - draws["nuts"])[..., 0, 0]) > 0.01
+    for one, other in itertools.combinations(draws.values(), 2):
+        assert np.median(np.abs(one - other)[..., 0, 0]) > 0.01
 
 
 def without_occam_factor(curvature, variance):

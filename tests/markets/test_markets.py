@@ -44,6 +44,14 @@ def test_random_prices_are_uniform():
     assert_mean(jax.vmap(lambda key: pj.Box([0, 5], [1, 9]).sample(key, 2))(KEYS), [0.5, 7.0])
 
 
+def test_a_key_gives_the_market_that_it_gave_in_earlier_releases():
+    """A stored sweep may name its market by a seed."""
+    market = pj.generators.L0(3, links=1)(jax.random.key(1))
+    theta = [[-0.961459, 0.193096, 0.0], [-0.224458, -1.019558, 0.0], [-0.182179, -0.0, -0.889056]]
+    np.testing.assert_allclose(market.theta, theta, atol=2e-6)
+    np.testing.assert_allclose(market.baseline, [2.254436, 1.621781, 2.320183], atol=2e-6)
+
+
 @pytest.mark.parametrize("generator", [pj.generators.L0, pj.generators.OffDiagonal, pj.generators.Spectral])
 @pytest.mark.parametrize(
     ("n_products", "options"),

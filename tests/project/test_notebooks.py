@@ -1,6 +1,7 @@
 """Every notebook runs at a small size, and running any cell again compiles nothing."""
 
 import ast
+import os
 import shutil
 
 import nbformat
@@ -15,15 +16,18 @@ SMALL = "N_PRODUCTS, HORIZON, N_SEEDS, N_DRAWS = 4, 60, 2, 200"
 # JAX reports this event for a program that it finds in its cache on disk, too.
 LISTEN = """
 import jax.monitoring
+jax.monitoring.clear_event_listeners()
 _compiled = []
 jax.monitoring.register_event_duration_secs_listener(
     lambda event, duration, **details: event.endswith("backend_compile_duration") and _compiled.append(details)
 )
 """
-# tests/bench/test_installation.py runs the same programs.
+# tests/bench/test_installation.py runs the same programs. Those of all notebooks together may pass the limit for one.
 BRIEF_CHECK = """
 from pacjax.bench import installation
+from pacjax.simulation import blocks
 installation.HORIZON, installation.default_block_size = 20, lambda *_: 8
+blocks._programs.clear()
 """
 
 pytestmark = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
@@ -33,18 +37,32 @@ def code_cells(path):
     return [cell for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"]
 
 
-def test_it_runs_and_no_cell_compiles_twice(path, tmp_path, monkeypatch):
-    monkeypatch.delenv("MPLBACKEND")
-    shutil.copytree(ROOT / "examples", tmp_path / "examples")
-    (tmp_path / "notebooks").mkdir()
-    sources = [LISTEN, BRIEF_CHECK]
+@pytest.fixture(scope="module")
+def execute(tmp_path_factory):
+    """Runs a cell and gives its outputs. One kernel serves all notebooks, which so share their imports and programs."""
+    folder, notebook = tmp_path_factory.mktemp("notebooks"), nbformat.v4.new_notebook()
+    shutil.copytree(ROOT / "examples", folder / "examples")
+    (folder / "notebooks").mkdir()
+    client = NotebookClient(notebook, timeout=400, resources={"metadata": {"path": folder / "notebooks"}})
+
+    def execute(source):
+        notebook.cells.append(nbformat.v4.new_code_cell(source))
+        return client.execute_cell(notebook.cells[-1], len(notebook.cells) - 1).outputs
+
+    variables = {name: value for name, value in os.environ.items() if name != "MPLBACKEND"}
+    with client.setup_kernel(env=variables | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "True"}):
+        yield execute
+
+
+def test_it_runs_and_no_cell_compiles_twice(path, execute):
+    sources = [BRIEF_CHECK, "%reset -f", LISTEN]
     for cell in code_cells(path):
         sources += [cell.source, "_before = len(_compiled)", cell.source]
         sources += ["assert not _compiled[_before:], _compiled[_before:]"]
         sources += [SMALL] * ("parameters" in cell.metadata.get("tags", ()))
-    notebook = nbformat.v4.new_notebook(cells=[*map(nbformat.v4.new_code_cell, [*sources, "len(_compiled)"])])
-    NotebookClient(notebook, timeout=400, resources={"metadata": {"path": tmp_path / "notebooks"}}).execute()
-    assert int(notebook.cells[-1].outputs[0].data["text/plain"]) > 0
+    for source in sources:
+        execute(source)
+    assert int(execute("len(_compiled)")[0].data["text/plain"]) > 0
 
 
 def test_it_is_stored_with_its_figures_and_without_warnings(path):

@@ -8,11 +8,14 @@ import pytest
 import pacjax as pj
 from pacjax import policies, priors, samplers
 from pacjax.inference.conditionals import slots
-from pacjax.simulation import blocks, steps
+from pacjax.simulation import blocks, programs, steps
+from pacjax.simulation.episode import Experiment
 from pacjax.simulation.hardware import Hardware, default_block_size, seed_bytes
+from pacjax.simulation.schedule import Schedule
 from pacjax.sweeps.kinds import classes
 from tests.support.chains import ADAPTED, Leaning
 
+MARKETS = pj.generators.Spectral(4)
 PAIRS = [
     ("L0", "HMC"),
     ("OffDiagonal", "NUTS"),
@@ -51,14 +54,25 @@ def test_no_policy_is_left_out():
 
 
 @pytest.mark.parametrize("name", POLICIES)
-def test_the_simulation_lowers_for_cuda_and_tpu_at_full_precision_without_the_host(name):
-    policy, markets = POLICIES[name](), pj.generators.Spectral(4)
+def test_a_policys_run_lowers_for_cuda_and_tpu_at_full_precision_without_the_host(name):
+    """From the openings on, since those are the same for all policies."""
+    experiment, stops = Experiment.of(MARKETS, POLICIES[name](), record_coverage=True), np.array([5, 10])
+    openings = jax.eval_shape(lambda key: programs._open_many(MARKETS, key, np.arange(2)), jax.random.key(0))
+    leaves, structure = jax.tree.flatten(openings)
 
-    @jax.jit
-    def simulate(key):
-        return jax.tree.leaves(pj.simulate(key, markets, policy, 10, 2, checkpoints=2, record_coverage=True))
+    def play(*leaves):
+        block = programs._start(experiment, jax.tree.unflatten(structure, leaves), stops[-1])
+        return programs.advance_block(experiment, Schedule(np.float32(0), stops[-1]), block, stops)[1]
 
-    exported = jax.export.export(simulate, platforms=["cuda", "tpu"])(jax.random.key(0))
+    assert_lowers(play, *leaves)
+
+
+def test_a_whole_simulation_does_too():
+    assert_lowers(lambda key: pj.simulate(key, MARKETS, policies.Greedy(), 10, 2).regret, jax.random.key(0))
+
+
+def assert_lowers(function, *arguments):
+    exported = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(*arguments)
     module = exported.mlir_module()
     assert exported.platforms == ("cuda", "tpu")
     assert not any(word in module for word in ("callback", "lapack", "stablehlo.outfeed", "stablehlo.send"))

@@ -36,8 +36,8 @@ class AnyGradientSampler(AbstractGradientSampler):
     index: jax.Array
 
     @classmethod
-    def named(cls, name):
-        return cls(tuple(SAMPLERS[each]() for each in GRADIENT_SAMPLERS), np.asarray(GRADIENT_SAMPLERS.index(name)))
+    def named(cls, name, among):
+        return cls(tuple(SAMPLERS[each]() for each in among), np.asarray(among.index(name)))
 
     @property
     def target_acceptance(self):
@@ -52,6 +52,20 @@ class AnyGradientSampler(AbstractGradientSampler):
             return jax.tree.map(jnp.asarray, sampler.transition(key, log_density, free, step_size))
 
         return jax.lax.switch(self.index, [functools.partial(take, sampler) for sampler in self.samplers])
+
+
+class GibbsOr(pj.samplers.AbstractSampler):
+    """Gibbs or the `other` sampler by a traced flag, for the same reason."""
+
+    other: pj.samplers.AbstractSampler
+    is_gibbs: jax.Array
+
+    def init_blocks(self, key, shape):
+        return self.other.init_blocks(key, shape)
+
+    def move_values(self, *given):
+        moves = (functools.partial(sampler.move_values, *given) for sampler in (pj.samplers.Gibbs(), self.other))
+        return jax.lax.cond(self.is_gibbs, *moves)
 
 
 class Leaning(pj.priors.AbstractGaussian):
@@ -84,15 +98,16 @@ def run_chains(keys, kernel, scales, likelihoods, in_one_block, n_warmup):
 shared_program = compiled(run_chains)
 
 
-def chains(prior, sampler, n_products, rescale="none", features=None, shared=False):
+def chains(prior, sampler, n_products, rescale="none", features=None, shared=()):
     """A function from a history, common or one for each chain, to draws and to the kernel's estimates of the mean.
 
-    With `shared`, a prior's gradient samplers have one program. Otherwise it is traced afresh, and so sees any patch.
+    Gibbs and the `shared` gradient samplers have one program. Any other is traced afresh, and so sees a patch.
     """
     # Barker's moves are no longer than its step size, and a chain may start hundreds of those from the posterior.
     in_one_block, n_warmup = sampler == "block", 1000 if sampler == "barker" else N_WARMUP
-    if shared and sampler in GRADIENT_SAMPLERS:
-        run, sampler = shared_program, AnyGradientSampler.named(sampler)
+    if shared and sampler in ("gibbs", *shared):
+        other = AnyGradientSampler.named(shared[0] if sampler == "gibbs" else sampler, shared)
+        run, sampler = shared_program, GibbsOr(other, np.asarray(sampler == "gibbs"))
     else:
         run, sampler = (
             compiled(lambda *given: run_chains(*given)),
