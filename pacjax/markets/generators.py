@@ -1,6 +1,7 @@
 """Random markets of the paper's three families."""
 
 import abc
+import math
 from typing import Any
 
 import equinox as eqx
@@ -24,11 +25,14 @@ from pacjax.markets.seller import Seller, price_units
 _price_units = compiled(price_units)
 # A draw holds at least so many matrices of Θ's size at once.
 _WORKING_MATRICES = 3
+_FEW_NUMBERS = 2**16
 
 
 def _uniforms(keys: PRNGKeyArray, shape: tuple[int, ...], *ranges: tuple[float, float]) -> list[Array]:
     """What `jax.random.uniform` draws for each key and its range. On a CPU each call of that is a loop to compile."""
-    shares = jax.vmap(lambda key: jax.random.uniform(key, shape))(keys)
+    # Side by side they compile soonest, and in turn they need least memory.
+    at_once = len(keys) if math.prod(shape) <= _FEW_NUMBERS else None
+    shares = jax.lax.map(lambda key: jax.random.uniform(key, shape), keys, batch_size=at_once)
     limits = np.array(ranges, shares.dtype)
     return [jnp.maximum(low, share * (high - low) + low) for share, (low, high) in zip(shares, limits, strict=True)]
 

@@ -24,10 +24,12 @@ jax.monitoring.register_event_duration_secs_listener(
 """
 # tests/bench/test_installation.py runs the same programs. Those of all notebooks together may pass the limit for one.
 BRIEF_CHECK = """
+import gc
 from pacjax.bench import installation
 from pacjax.simulation import blocks
 installation.HORIZON, installation.default_block_size = 20, lambda *_: 8
 blocks._programs.clear()
+gc.set_threshold(200_000)
 """
 
 pytestmark = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
