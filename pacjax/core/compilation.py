@@ -31,13 +31,14 @@ _UNOPTIMISED_OPTIONS = (*_QUICK_OPTIONS, ("xla_backend_optimization_level", 0))
 _HOISTING = "while-loop-invariant-code-motion"
 # In order: keep barriers; do not merge a tiny loop into one kernel, which cannot hold a barrier; sum in one pass.
 _UNWANTED_PASSES = "cse_barrier_expander,small-while-loop-hoisting,tree_reduction_rewriter"
-# For long loops over the last axis, as `vmap_last` makes them. Each core has a block of its own, so no operation is
-# split among threads.
+# Where each core has a block of its own, no operation need be split among threads.
+_SPLITTING = "cpu-parallel-task-assigner"
+# For long loops over the last axis, as `vmap_last` makes them.
 _SPEED_OPTIONS = (
     # XLA's own loops sum such arrays several times as fast as the library that it would call. That is left the products
     # of matrices, where it is the faster for thin ones.
     ("xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"),
-    ("xla_disable_hlo_passes", f"{_UNWANTED_PASSES},cpu-parallel-task-assigner"),
+    ("xla_disable_hlo_passes", f"{_UNWANTED_PASSES},{_SPLITTING}"),
     ("xla_llvm_disable_expensive_passes", True),
 )
 
@@ -170,9 +171,8 @@ def compiled_for_speed(function: F, *, soon: bool = False) -> F:
 
 def compiled_for_short_run(function: F) -> F:
     """As `compiled_for_speed` with `soon`, for loops from which there is little to hoist."""
-    options = dict(_SPEED_OPTIONS + _QUICK_OPTIONS)
-    options["xla_disable_hlo_passes"] += f",{_HOISTING}"
-    return compiled(function, tuple(options.items()))
+    unwanted = "xla_disable_hlo_passes", f"{_UNWANTED_PASSES},{_SPLITTING},{_HOISTING}"
+    return compiled(function, (*_SPEED_OPTIONS, *_QUICK_OPTIONS, unwanted))
 
 
 def compiled_for_size(function: F) -> F:
