@@ -170,7 +170,7 @@ def compiled_for_speed(function: F, *, soon: bool = False) -> F:
 
 
 def compiled_for_short_run(function: F) -> F:
-    """As `compiled_for_speed` with `soon`, for loops from which there is little to hoist."""
+    """As `compiled_for_speed` with `soon`. It compiles a little sooner still, and may run a fifth more slowly."""
     unwanted = "xla_disable_hlo_passes", f"{_UNWANTED_PASSES},{_SPLITTING},{_HOISTING}"
     return compiled(function, (*_SPEED_OPTIONS, *_QUICK_OPTIONS, unwanted))
 

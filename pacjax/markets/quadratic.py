@@ -201,12 +201,12 @@ def _cycle(cube: _OnCube, start: Array) -> Array:
 
     def move(point: Array, row: tuple[Array, Array, Array]) -> tuple[Array, None]:
         index, slope, curvatures = row
-        is_own, own = jnp.arange(len(point)) == index, curvatures[index]
-        at_zero = slope + jnp.sum(jnp.where(is_own, 0.0, curvatures * point))
+        own = curvatures[index]
+        at_zero = slope + curvatures @ point - own * point[index]
         end = jnp.where(at_zero < 0, -1.0, 1.0)
-        return jnp.where(is_own, jnp.where(own < 0, jnp.clip(divide(-at_zero, own), -1, 1), end), point), None
+        return point.at[index].set(jnp.where(own < 0, jnp.clip(divide(-at_zero, own), -1, 1), end)), None
 
-    return jax.lax.scan(move, start, (jnp.arange(len(start)), cube.slope, cube.curvature))[0]
+    return jax.lax.scan(move, start, (jnp.arange(len(start), dtype=jnp.uint32), cube.slope, cube.curvature))[0]
 
 
 def _newton(cube: _OnCube, point: Array) -> Array:
