@@ -1,4 +1,5 @@
 import csv
+import functools
 import io
 import os
 
@@ -61,6 +62,7 @@ def pytest_runtest_setup(item):
     """Most tests compile for longer than they run. Those marked `optimised` compile as a user's call does."""
     marker = item.get_closest_marker("optimised")
     set_here_and_in_children(jax_disable_most_optimizations=marker is None or marker.args == (False,))
+    item.runtest = functools.partial(compilation.with_room_for_frames, item.runtest)
 
 
 @pytest.fixture

@@ -16,6 +16,7 @@ from pacjax.core.parts import foreign_parts, snapshot
 from pacjax.core.platforms import for_this_machine
 
 F = TypeVar("F", bound=Callable[..., Any])
+T = TypeVar("T")
 Options = tuple[tuple[str, Any], ...]
 
 # The programs are hundreds of tiny loops. On a CPU these options about halve their compilation, at
@@ -93,6 +94,18 @@ def _quick_tracing() -> Iterator[None]:
         yield
 
 
+def with_room_for_frames(function: Callable[..., T], /, *args: Any, **kwargs: Any) -> T:
+    """Call `function` with half a megabyte of Python's stack at hand.
+
+    CPython maps memory for its frames 16 kB at a time, and unmaps each piece as soon as it is empty. A trace is some
+    hundreds of calls deep, and would do both thousands of times. This frame claims over half of a far larger piece.
+    """
+    return function(*args, **kwargs)
+
+
+with_room_for_frames.__code__ = with_room_for_frames.__code__.replace(co_stacksize=2**16)
+
+
 def compiled(function: F, options: Options = _QUICK_OPTIONS, *, donate: str = "none") -> F:
     """Jit `function` with full-precision matrix products, which GPUs and TPUs do not default to.
 
@@ -123,7 +136,7 @@ def compiled(function: F, options: Options = _QUICK_OPTIONS, *, donate: str = "n
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
         inside, foreign = inside_transformation(args, kwargs), snapshot((args, kwargs))
-        jitted = nested if inside else outermost(_chosen(options))
+        jitted = functools.partial(with_room_for_frames, nested if inside else outermost(_chosen(options)))
         if not foreign:
             with contextlib.nullcontext() if inside else _quick_tracing():
                 return jitted(*args, **kwargs)

@@ -92,6 +92,11 @@ class _OnCube(NamedTuple):
         """Of each move from a point with this `gradient`."""
         return jnp.sum(moves * (gradient[None] + moves @ self.curvature / 2), axis=1)
 
+    def bend(self, free: Bool[Array, " n"]) -> Float[Array, "n n"]:
+        """Minus the curvature along the `free` coordinates, with room for rounding, and the identity along the rest."""
+        jitter = jnp.where(free, self.rounding * self.sizes, 1.0)
+        return jnp.where(jnp.outer(free, free), -self.curvature, 0.0) + jnp.diag(jitter)
+
     def is_level_at(self, point: Array) -> Bool[Array, ""]:
         """Whether no move gains more than rounding, to first order. For concave q, `point` is then the maximum."""
         gradient = self.gradient(point)
@@ -128,9 +133,7 @@ def _in_box(point: Array, low: Array, high: Array) -> Array:
 
 def _has_root(cube: _OnCube) -> Bool[Array, ""]:
     """Whether q is concave, by a Cholesky factorisation."""
-    weights = divide(1.0, jnp.sqrt(cube.sizes))
-    shifted = cube.rounding * jnp.eye(len(weights)) - jnp.outer(weights, weights) * cube.curvature
-    return jnp.all(jnp.diag(factorisation(_cholesky)(shifted)) > 0)
+    return jnp.all(jnp.diag(factorisation(_cholesky)(cube.bend(cube.sizes > 0))) > 0)
 
 
 def _cholesky(symmetric: Array) -> Array:
@@ -211,9 +214,8 @@ def _cycle(cube: _OnCube, start: Array) -> Array:
 
 def _newton(cube: _OnCube, point: Array) -> Array:
     """A Newton step within the face of the cube that holds `point`, if it gains."""
-    gradient, free, jitter = cube.gradient(point), jnp.abs(point) < 1, cube.rounding * cube.sizes
-    face = jnp.where(jnp.outer(free, free), -cube.curvature, 0.0) + jnp.diag(jnp.where(free, jitter, 1.0))
-    direction = _solve(face, jnp.where(free, gradient, 0.0))
+    gradient, free = cube.gradient(point), jnp.abs(point) < 1
+    direction = _solve(cube.bend(free), jnp.where(free, gradient, 0.0))
     room = jnp.where(direction == 0, jnp.inf, divide(jnp.sign(direction) - point, direction))
     lengths = jnp.append(0.5 ** np.arange(12, dtype=point.dtype), jnp.minimum(jnp.min(room), 1.0))
     candidates = jnp.clip(point[None] + jnp.outer(lengths, direction), -1, 1)

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from pacjax.inference.data.assumptions import AbstractAssumptions
 from pacjax.inference.data.levels import season_terms
@@ -65,7 +65,7 @@ def screen(
         odd, excess = map(np.hstack, zip(*each, strict=True))
     # For a product that seldom sells, any sale would look odd.
     odd &= np.sum(given == 0, axis=0) < seen / 2
-    odd &= ~ndimage.binary_opening(odd & (given != 0), np.ones((_LONGEST_RUN + 1, 1), bool))
+    odd &= ~scipy.ndimage.binary_opening(odd & (given != 0), np.ones((_LONGEST_RUN + 1, 1), bool))
     predicted = np.exp(y - excess) if curved else given - excess
     closed, usual = _closures(np.asarray(prices, float), given)
     return Screened(odd | closed, np.select([odd, closed], [predicted, usual], given).astype(demands.dtype))

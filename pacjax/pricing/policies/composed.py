@@ -117,7 +117,8 @@ class AbstractPair(AbstractPolicy):
         return state._replace(seller=in_default_precision(seller.in_order()))
 
     def estimate(self, state: Any) -> Matrix:
-        return self._rule.bounded(self._estimator.mean(state.learned))
+        estimator, rule = self._suited_pair()
+        return rule.bounded(estimator.mean(state.learned))
 
     def sampler_health(self, state: Any) -> Health | None:
         # A subclass may wrap the state, and need not unwrap it for a policy that has no chain.
@@ -203,11 +204,12 @@ class AbstractPair(AbstractPolicy):
         return _call(self, "_catch_up", key, state)
 
     def _belief(self, state: State, stretch: Array | None = None) -> Belief:
-        pinned = None if state.plan is None else self._rule.pinned_slopes(state.plan)
+        estimator, rule = self._suited_pair()
+        pinned = None if state.plan is None else rule.pinned_slopes(state.plan)
         seller = state.seller if self._model is None else self._model.trusted(state.seller)
         statistics = state.model.restated(state.statistics)
         evidence = Evidence(seller, state.model, statistics, state.clock.periods, pinned, stretch)
-        return Belief(state.clock, evidence, self._estimator, state.learned)
+        return Belief(state.clock, evidence, estimator, state.learned)
 
     def _is_due(self, state: State) -> Array:
         wait = Wait(*self.wait_for_refresh(state))
