@@ -12,7 +12,7 @@ from scipy import linalg, optimize, stats
 import pacjax as pj
 from benchmarks import calibration, forecasts
 from benchmarks.synthetic_sales import simulate_category, simulate_sales, simulate_shop
-from pacjax.sales.modelling.drift import Drift
+from pacjax.sales.modelling.drift import Drift, evidence
 from pacjax.sales.modelling.forecasts import Asked, PastForecasts
 from pacjax.sales.modelling.panel import Panel
 from tests.sales.exports import read
@@ -22,13 +22,19 @@ from tests.support.monte_carlo import assert_below, assert_mean
 pytestmark = pytest.mark.optimised
 
 SHOP = simulate_shop(0, 6, 104)
-BACKTEST = {"demand": "log-linear", "prior": pj.priors.L0(), "backtest": True}
 
 
 def fit(table, demand="log-linear", reading=None, **options):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The chains have not converged")
         return pj.fit(read(table, **{"controls": ["promotion"]} | (reading or {})), demand=demand, **options)
+
+
+def backtest(sales):
+    """It has a chain of its own, so the fit's may be as short as can be."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The chains have not converged")
+        return pj.fit(sales, demand="log-linear", prior=pj.priors.L0(), backtest=True, n_transitions=20).backtest
 
 
 def cautioned(result, phrase):
@@ -75,16 +81,15 @@ def test_the_evidence_for_drift_and_the_doubt_about_it_match_dense_gaussians():
     y, weights, drift = rng.normal(size=80), rng.uniform(0.5, 2, 80), Drift(0.3 * (1 - 0.9**2), 0.9)
     level, contrasts = 0.3 * 0.9 ** np.abs(periods[:, None] - periods), linalg.null_space(np.ones((1, 80)))
 
-    def evidence(covariance):
+    def dense(covariance):
         covariance, residual = contrasts.T @ covariance @ contrasts, contrasts.T @ y
         scale = residual @ np.linalg.solve(covariance, residual) / 79
         return stats.multivariate_normal(cov=scale * covariance).logpdf(residual)
 
     one_product = np.zeros((80, 1, 0)), y[:, None], weights[:, None]
-    gain = drift.evidence(*one_product) - Drift().evidence(*one_product)
-    assert gain == pytest.approx(
-        evidence(np.diag(1 / weights) + level[:80, :80]) - evidence(np.diag(1 / weights)), abs=1e-4
-    )
+    (wandering,), (steady,) = evidence([drift, Drift()], *one_product)
+    gain = dense(np.diag(1 / weights) + level[:80, :80]) - dense(np.diag(1 / weights))
+    assert wandering - steady == pytest.approx(gain, abs=1e-4)
     posterior = np.linalg.inv(np.linalg.inv(level) + np.diag(1.0 * (periods < 80)))
     assert drift.unknown_share(np.ones(80)) == pytest.approx(posterior[40, 40] + posterior[80, 80], rel=1e-6)
 
@@ -168,18 +173,18 @@ def test_a_price_that_hardly_moved_or_only_with_its_promotion_is_kept(demand):
 def test_the_backtest_beats_a_straight_line():
     """One history's score is mostly noise, so this takes many."""
     histories = [read(simulate_shop(seed, 6, 40).sales, controls=["promotion"]) for seed in range(20)]
-    scores = pd.DataFrame([pj.fit(sales, **BACKTEST).backtest.mean() for sales in histories])
+    scores = pd.DataFrame([backtest(sales).mean() for sales in histories])
     assert_below(np.log(scores["pacjax"] / scores["own_price"]), 0.0)
     assert_below(np.log([forecasts.ridge_score(sales, 0.3) for sales in histories] / scores["own_price"]), 0.0)
 
 
 def test_the_backtest_never_sees_the_future():
     sales = read(simulate_category(0, 6, 40), controls=["promotion"])
-    scores, spread = pj.fit(sales, **BACKTEST).backtest, sales.units[:28].std().to_numpy()
+    scores, spread = backtest(sales), sales.units[:28].std().to_numpy()
 
     def squares(shift):
         shifted = dataclasses.replace(sales, units=sales.units + shift * np.outer(np.arange(40) == 39, spread))
-        return pj.fit(shifted, **BACKTEST).backtest["pacjax"] ** 2
+        return backtest(shifted)["pacjax"] ** 2
 
     np.testing.assert_allclose(squares(2) - 2 * squares(1) + scores["pacjax"] ** 2, 2 / 12, rtol=1e-6)
 

@@ -7,6 +7,7 @@ off.
 """
 
 import itertools
+from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -38,9 +39,9 @@ class Drift(NamedTuple):
             *(cls(share * (1 - kept**2), kept) for share, kept in itertools.product(_SHARES, _PERSISTENCES)),
         ]
         judged = np.count_nonzero(weights, axis=0) > 2 * regressors.shape[-1] + 6
-        evidence = np.array([option.evidence(regressors, y, weights)[judged].sum() for option in options])
-        evidence[0] += _LEAST_EVIDENCE
-        return options[np.argmax(evidence)]
+        totals = evidence(options, regressors, y, weights)[:, judged].sum(axis=1)
+        totals[0] += _LEAST_EVIDENCE
+        return options[np.argmax(totals)]
 
     @property
     def share(self) -> float:
@@ -49,28 +50,12 @@ class Drift(NamedTuple):
 
     def filtered(
         self, terms: np.ndarray, variances: np.ndarray, series: np.ndarray, weights: np.ndarray
-    ) -> tuple[np.ndarray, ...]:
+    ) -> list[np.ndarray]:
         """As `filtering.filtered`, for `terms` whose effects are steady and have these prior `variances`.
 
         The level comes after them, as one more.
         """
-        terms = np.concatenate([terms, np.ones((*weights.shape, 1))], axis=-1)
-        is_level = np.broadcast_to(np.arange(terms.shape[-1]) == terms.shape[-1] - 1, terms[:, 0].shape)
-        variances = np.column_stack([variances, np.full(len(terms), self.share)])
-        return filtered(
-            terms, series, weights, variances, self.step * is_level, np.where(is_level, self.persistence, 1)
-        )
-
-    def evidence(self, regressors: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Each product's restricted log likelihood, with an intercept beside the `regressors`."""
-        series, ones = np.moveaxis(np.dstack([regressors, y]), 1, 0), np.ones((*weights.T.shape, 1))
-        sums, log_scales, _, _ = self.filtered(ones, ones[:, 0], series, weights.T)
-        # The ridge is for a regressor that never varied.
-        gram, moments, ridge = sums[:, :-1, :-1], sums[:, :-1, -1], 1e-6
-        explained = np.sum(OwnRegression.of(gram, moments, ridge).coefficients * moments, axis=1)
-        freedom = np.count_nonzero(weights, axis=0) - 1 - moments.shape[1]
-        volume = np.linalg.slogdet(gram + ridge * np.eye(moments.shape[1]))[1]
-        return log_scales - (volume + freedom * np.log(np.maximum(sums[:, -1, -1] - explained, 1e-9))) / 2
+        return [part[0] for part in _filtered_under([self], terms, variances, series, weights)]
 
     def pull(self, n_periods: int) -> np.ndarray:
         """How much of the next period's level is expected in each past one."""
@@ -92,3 +77,33 @@ class Drift(NamedTuple):
         half = 1 - self.persistence**2 - self.step * weight
         ahead = 2 * self.step / (half + np.sqrt(half**2 + 4 * self.step * weight))
         return float(ahead + 1 / (2 / ahead - (1 - self.persistence**2) / self.step + weight))
+
+
+def evidence(drifts: Sequence[Drift], regressors: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Each product's restricted log likelihood, with an intercept beside the `regressors`. A row for each drift."""
+    series, ones = np.moveaxis(np.dstack([regressors, y]), 1, 0), np.ones((*weights.T.shape, 1))
+    sums, log_scales, _, _ = _filtered_under(drifts, ones, ones[:, 0], series, weights.T)
+    # The ridge is for a regressor that never varied.
+    gram, moments, ridge = sums[..., :-1, :-1], sums[..., :-1, -1], 1e-6
+    explained = np.sum(OwnRegression.of(gram, moments, ridge).coefficients * moments, axis=-1)
+    freedom = np.count_nonzero(weights, axis=0) - 1 - moments.shape[-1]
+    volume = np.linalg.slogdet(gram + ridge * np.eye(moments.shape[-1]))[1]
+    return log_scales - (volume + freedom * np.log(np.maximum(sums[..., -1, -1] - explained, 1e-9))) / 2
+
+
+def _filtered_under(
+    drifts: Sequence[Drift], terms: np.ndarray, variances: np.ndarray, series: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """As `Drift.filtered`, with a first axis for the `drifts`."""
+
+    def with_level(of_terms: np.ndarray, of_level: float) -> np.ndarray:
+        return np.column_stack([of_terms, np.full(len(terms), of_level)])
+
+    return filtered(
+        np.concatenate([terms, np.ones((*weights.shape, 1))], axis=-1),
+        series,
+        weights,
+        np.array([with_level(variances, drift.share) for drift in drifts]),
+        np.array([with_level(np.zeros_like(variances), drift.step) for drift in drifts]),
+        np.array([with_level(np.ones_like(variances), drift.persistence) for drift in drifts]),
+    )

@@ -22,8 +22,9 @@ def filtered(
 ) -> tuple[np.ndarray, ...]:
     """Several filters, on the first axis of all arguments. That of periods follows it in the first three.
 
-    The others are as in `Filter.of` and `Filter.wandered`. For each filter it gives the sums of the products of the
-    series' scaled errors, the sum of the scales' logarithms, and the next period's coefficients with their covariance.
+    The others are as in `Filter.of` and `Filter.wandered`, after one more axis in front: the settings to try in turn.
+    For each setting and filter it gives the sums of the products of the series' scaled errors, the sum of the scales'
+    logarithms, and the next period's coefficients with their covariance.
     """
     with jax.enable_x64(True):
         parts: Any = [np.moveaxis(part, 1, 0) for part in (terms, series, weights)]
@@ -44,4 +45,4 @@ def _filtered(rows: tuple, n_periods: Array, variances: Array, steps: Array, per
         log_scales = jnp.sum(jnp.log(jnp.where(scales > 0, scales, 1.0)))
         return errors.T @ errors, log_scales, last.coefficients.value, last.started * last.covariance
 
-    return jax.vmap(one, (1, 0, 0, 0))(rows, variances, steps, persistence)
+    return jax.lax.map(lambda setting: jax.vmap(one, (1, 0, 0, 0))(rows, *setting), (variances, steps, persistence))
