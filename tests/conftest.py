@@ -62,6 +62,7 @@ def pytest_runtest_setup(item):
     """Most tests compile for longer than they run. Those marked `optimised` compile as a user's call does."""
     marker = item.get_closest_marker("optimised")
     set_here_and_in_children(jax_disable_most_optimizations=marker is None or marker.args == (False,))
+    # For what the tests trace themselves.
     item.runtest = functools.partial(compilation.with_room_for_frames, item.runtest)
 
 

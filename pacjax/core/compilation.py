@@ -123,7 +123,8 @@ def compiled(function: F, options: Options = _QUICK_OPTIONS, *, donate: str = "n
     @functools.wraps(function)
     def here(*args: Any, **kwargs: Any) -> Any:
         with for_this_machine():
-            return precise(*args, **kwargs)
+            # A user's parts are traced once beforehand, to find any misuse. That trace then serves here too.
+            return (nested if args and isinstance(args[0], _Arguments) else precise)(*args, **kwargs)
 
     # Equinox would hold the arguments against the signature of `function`.
     del precise.__wrapped__, here.__wrapped__

@@ -1,6 +1,8 @@
-"""Compiling one of pacjax's programs leaves the caller's Python as it was."""
+"""Tracing one of pacjax's programs spares Python work, and leaves it as it was."""
 
 import gc
+import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import jax.numpy as jnp
 import pytest
@@ -31,3 +33,22 @@ def test_the_garbage_collector_rests_only_while_a_program_is_traced(collecting):
     finally:
         gc.enable()
     assert seen == [False, False]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="It counts one thread's page faults.")
+def test_a_deep_trace_does_not_map_its_stack_again_and_again():
+    import resource
+
+    def dive(depth):
+        return depth and dive(depth - 1)
+
+    @compiled
+    def faults_of_dives(count):
+        before = resource.getrusage(resource.RUSAGE_THREAD).ru_minflt
+        for _ in range(count):
+            dive(600)
+        return resource.getrusage(resource.RUSAGE_THREAD).ru_minflt - before
+
+    # A new thread has none of the room that the tests themselves are given.
+    with ThreadPoolExecutor(1) as pool:
+        assert pool.submit(faults_of_dives, 1000).result() < 1000

@@ -79,6 +79,18 @@ def test_a_python_float_does_not_compile_again(compilations):
     assert not compilations
 
 
+def test_a_run_is_traced_once_though_it_is_checked_first():
+    traces = []
+
+    class Counted(Level):
+        def level(self):
+            traces.append(None)
+            return self.setting
+
+    assert regret(Counted(1.0)) == pytest.approx(25)
+    assert len(traces) == 1
+
+
 def test_a_float_that_steers_python_still_works():
     class Branching(Level):
         def level(self):
