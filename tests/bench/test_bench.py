@@ -98,9 +98,9 @@ def test_a_case_that_is_killed_or_interrupted_loses_no_other(tmp_path, capsys, m
         return measure.in_fresh_process(os._exit, 1)
 
     monkeypatch.setattr(grids, "in_fresh_process", in_process)
-    for sizes, expected, n_killed in ("2,3", 3, 2), ("2,4", 130, 1):
+    for sizes, expected in ("2,3", 3), ("2,3,4", 130):
         assert command(capsys, "bench", "simulate", "--products", sizes, "--seeds", 1, "--out", tmp_path)[0] == expected
-        assert ["killed" in row["failure"] for row in read(tmp_path / "simulate.json")["rows"]] == [True] * n_killed
+        assert ["killed" in row["failure"] for row in read(tmp_path / "simulate.json")["rows"]] == [True, True]
 
 
 @pytest.mark.parametrize(
