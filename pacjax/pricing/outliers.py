@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy
+import scipy  # It loads ndimage on first use, which a simulation without a history never makes.
 
 from pacjax.inference.data.assumptions import AbstractAssumptions
 from pacjax.inference.data.levels import season_terms

@@ -24,17 +24,19 @@ pytestmark = pytest.mark.optimised
 SHOP = simulate_shop(0, 6, 104)
 
 
-def fit(table, demand="log-linear", reading=None, **options):
+def fit_quietly(sales, **options):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The chains have not converged")
-        return pj.fit(read(table, **{"controls": ["promotion"]} | (reading or {})), demand=demand, **options)
+        return pj.fit(sales, **options)
+
+
+def fit(table, demand="log-linear", reading=None, **options):
+    return fit_quietly(read(table, **{"controls": ["promotion"]} | (reading or {})), demand=demand, **options)
 
 
 def backtest(sales):
     """It has a chain of its own, so the fit's may be as short as can be."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The chains have not converged")
-        return pj.fit(sales, demand="log-linear", prior=pj.priors.L0(), backtest=True, n_transitions=20).backtest
+    return fit_quietly(sales, demand="log-linear", prior=pj.priors.L0(), backtest=True, n_transitions=20).backtest
 
 
 def cautioned(result, phrase):
